@@ -1,0 +1,1 @@
+"""Group products: the border atlas and the anatomical template."""

@@ -1,0 +1,76 @@
+"""Preprocessed time series, at voxels near the cortex or at vertices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from retinobids.core.cortex import Hemi
+from retinobids.core.transform import apply_affine
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelUnits:
+    """Chosen voxels of one grid, which all of a participant's runs are resampled to.
+
+    Attributes
+    ----------
+    affine
+        From voxel indices to the T1w's scanner RAS.
+    indices
+        (units, 3) integers.
+    """
+
+    shape: tuple[int, int, int]
+    affine: np.ndarray
+    indices: np.ndarray
+
+    @property
+    def positions_mm(self) -> np.ndarray:
+        """The (units, 3) voxel centres."""
+        return apply_affine(self.affine, self.indices)
+
+
+@dataclass(frozen=True, eq=False)
+class VertexUnits:
+    """Series that arrive on a surface.
+
+    Attributes
+    ----------
+    unit_of_vertex
+        For each hemisphere, (n,) the row of the series that each native vertex takes, or -1.
+        Several vertices share a row when the series lie on a coarser mesh.
+    """
+
+    unit_of_vertex: dict[Hemi, np.ndarray]
+
+
+Units = VoxelUnits | VertexUnits
+
+
+@dataclass(frozen=True, eq=False)
+class RunSeries:
+    """One run's signal in each unit. Volumes that were left out are simply absent.
+
+    Attributes
+    ----------
+    data
+        (units, volumes) float32 in the scanner's units; a row of NaN outside the field of view.
+    times_s
+        (volumes,) from the start of the first stored volume, as the protocol's `onset_s` is.
+    offsets_s
+        (units,) how long after `times_s` each unit was sampled: slice timing, or StartTime.
+    confounds
+        (volumes, k) nuisance regressors; k may be 0.
+    """
+
+    data: np.ndarray
+    times_s: np.ndarray
+    offsets_s: np.ndarray
+    repetition_time_s: float
+    confounds: np.ndarray
+
+    def __post_init__(self) -> None:
+        if self.data.shape != (len(self.offsets_s), len(self.times_s)):
+            raise ValueError("data must be (units, volumes), like offsets_s and times_s")
+        if self.confounds.ndim != 2 or len(self.confounds) != len(self.times_s):
+            raise ValueError("confounds must be (volumes, k)")

@@ -1,0 +1,63 @@
+"""Positions in the visual field, one for each vertex."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from retinobids.core.cortex import Hemi
+
+
+def wrap_deg(angle_deg: np.ndarray) -> np.ndarray:
+    """Return angles in (-180, 180]."""
+    return 180 - (180 - angle_deg) % 360
+
+
+def elevation_deg(angle_deg: np.ndarray, hemi: Hemi) -> np.ndarray:
+    """Return the angle from the horizontal meridian that `hemi` sees, positive upwards.
+
+    The contralateral hemifield is [-90, 90] in both hemispheres, far from the seam. The function
+    is its own inverse.
+    """
+    return wrap_deg(angle_deg if hemi == "L" else 180 - angle_deg)
+
+
+@dataclass(frozen=True, eq=False)
+class VisualFieldMap:
+    """(n,) arrays that are NaN where there is no estimate.
+
+    Attributes
+    ----------
+    angle_deg
+        In (-180, 180]: 0 at the right horizontal meridian, 90 straight up.
+    eccentricity_deg
+        Distance from fixation.
+    weight
+        Confidence, proportional to an inverse variance (SNR squared, or an F statistic); 0
+        without an estimate. Only ratios matter, since imported maps bring their own scale.
+    angle_sd_deg, eccentricity_sd_deg
+        Standard errors, when the noise was measured.
+    """
+
+    angle_deg: np.ndarray
+    eccentricity_deg: np.ndarray
+    weight: np.ndarray
+    angle_sd_deg: np.ndarray | None = None
+    eccentricity_sd_deg: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        shapes = {values.shape for values in self._arrays().values()}
+        if len(shapes) != 1 or self.angle_deg.ndim != 1:
+            raise ValueError(f"maps must be 1-D and of one length, not {sorted(shapes)}")
+
+    @property
+    def valid(self) -> np.ndarray:
+        """Where both coordinates are estimated."""
+        return np.isfinite(self.angle_deg) & np.isfinite(self.eccentricity_deg) & (self.weight > 0)
+
+    def take(self, indices: np.ndarray) -> "VisualFieldMap":
+        """Return the map at some of its vertices."""
+        return VisualFieldMap(**{name: values[indices] for name, values in self._arrays().items()})
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: values for name, values in named.items() if values is not None}

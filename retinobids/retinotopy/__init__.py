@@ -1,0 +1,1 @@
+"""From responses to visual field maps and named areas."""

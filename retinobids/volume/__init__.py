@@ -1,0 +1,1 @@
+"""Motion, distortion, registration and segmentation of images."""
