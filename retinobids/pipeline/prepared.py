@@ -1,0 +1,34 @@
+"""Runs that are aligned with the anatomy, whether by us or by fMRIPrep."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from retinobids.core.findings import Finding
+from retinobids.core.motion import RunMotion
+from retinobids.core.series import RunSeries, Units
+from retinobids.core.volume import Volume
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PreparedRuns:
+    """A participant's runs, read one at a time so that memory does not grow with their number.
+
+    Attributes
+    ----------
+    series
+        Returns the run with that index in the plan. Threads may call it at once.
+    motion
+        For the runs whose motion is known.
+    reference
+        A mean image placed in the T1w's scanner RAS; None for series on a surface.
+    metrics
+        Plain values for the quality file.
+    """
+
+    units: Units
+    series: Callable[[int], RunSeries]
+    motion: tuple[RunMotion, ...] = ()
+    reference: Volume | None = None
+    findings: tuple[Finding, ...] = ()
+    metrics: Mapping[str, Any] = field(default_factory=dict)
