@@ -1,0 +1,1 @@
+"""Numbers for each visual area: size, magnification, coverage and reliability."""
