@@ -1,0 +1,33 @@
+"""Tuning parameters of the border atlas."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class BorderAtlasSettings:
+    """The `border_atlas` section of the settings.
+
+    Attributes
+    ----------
+    matching
+        Pair points of equal eccentricity, or of equal fraction of each border's length as
+        Corouge et al. do.
+    knot_spacing_mm
+        Length of border for each control point of the fitted spline.
+    points_per_border
+        Matched points on each border; six borders give the paper's 90.
+    min_participants
+        A border, and a stretch of it, is modelled when at least this many participants have it.
+    grid_mm
+        Pixel size of the probability maps.
+    outlier_z
+        Robust z score of the distance from the others' borders above which one is flagged.
+    """
+
+    matching: Literal["eccentricity", "arc_length"] = "eccentricity"
+    knot_spacing_mm: float = 2.0
+    points_per_border: int = 15
+    min_participants: int = 3
+    grid_mm: float = 0.5
+    outlier_z: float = 3.5
