@@ -1,0 +1,1 @@
+"""From visual field maps to named areas and their borders."""
