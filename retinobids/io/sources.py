@@ -1,0 +1,94 @@
+"""Where a participant's inputs are. Nothing here opens a file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from retinobids.core.cortex import Hemi
+
+
+@dataclass(frozen=True)
+class BidsFile:
+    """A file, what its name says and what its sidecars say.
+
+    Attributes
+    ----------
+    entities
+        By their keys in file names (``ses``, ``task``, ``acq``, ``run``), spelt as there, with
+        ``suffix`` and ``extension``.
+    metadata
+        All sidecars that apply, merged by the inheritance principle.
+    sidecars
+        Those sidecars, the most general first.
+    """
+
+    path: Path
+    entities: Mapping[str, str]
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    sidecars: tuple[Path, ...] = ()
+
+
+@dataclass(frozen=True)
+class HemisphereFiles:
+    """One hemisphere's surface files, in FreeSurfer's format or GIFTI."""
+
+    white: Path
+    pial: Path | None
+    sphere: Path | None = None
+    sphere_sym: Path | None = None
+
+
+@dataclass(frozen=True)
+class SurfaceSource:
+    """A participant's surfaces, and what places them in the T1w's scanner RAS.
+
+    Attributes
+    ----------
+    orig
+        FreeSurfer's conformed volume, which gives the geometry if the surfaces do not.
+    to_t1w
+        fMRIPrep's transform from FreeSurfer's scanner frame to its own T1w.
+    """
+
+    kind: Literal["freesurfer", "fmriprep"]
+    folder: Path
+    hemispheres: Mapping[Hemi, HemisphereFiles]
+    orig: Path | None = None
+    to_t1w: Path | None = None
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that is read."""
+        paths = [path for files in self.hemispheres.values() for path in vars(files).values()]
+        return tuple(path for path in (*paths, self.orig, self.to_t1w) if path)
+
+
+@dataclass(frozen=True)
+class TissueMaps:
+    """fMRIPrep's tissue probabilities and brain mask, on the grid of its T1w."""
+
+    grey: Path
+    white: Path
+    csf: Path
+    brain_mask: Path | None = None
+
+
+@dataclass(frozen=True)
+class PreprocessedRun:
+    """fMRIPrep's version of a run.
+
+    Attributes
+    ----------
+    space
+        ``T1w``, ``fsnative``, or one of the ``fsaverage`` meshes.
+    files
+        The volume, or the left and the right hemisphere.
+    start_time_s
+        When in each volume the resampled data count as acquired.
+    """
+
+    space: str
+    files: tuple[Path, ...]
+    start_time_s: float = 0.0
+    confounds: Path | None = None
