@@ -4,12 +4,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+Level = Literal["participant", "group"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlurmOptions:
+    """What each job asks of the scheduler; None leaves it to the cluster's default."""
+
+    partition: str | None = None
+    account: str | None = None
+    time_min: int = 30
+    memory_mb: int = 6144
+    max_jobs: int = 256
+    singularity_image: Path | None = None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The command line's options; None stands for the documented default.
 
-    Labels carry no ``sub-`` or ``ses-`` prefix, and an empty tuple selects all.
+    Labels carry no ``sub-`` or ``ses-`` prefix, and an empty tuple selects all. With `slurm`,
+    participants and folds become cluster jobs, and `nprocs` is the number of cores of each.
     """
 
     bids_dir: Path
@@ -30,3 +45,4 @@ class Options:
     nprocs: int = 1
     random_seed: int = 0
     dry_run: bool = False
+    slurm: SlurmOptions | None = None

@@ -1,0 +1,107 @@
+"""An argument parser whose refusals are `UsageError`s, and the types of our options' values."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, NoReturn
+
+from retinobids.core.errors import UsageError, suggestion
+
+
+class Parser(argparse.ArgumentParser):
+    """Gives the nearest spelling of an unknown option or choice, and never guesses at one."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        """Raise `message` instead of exiting with argparse's status 2."""
+        raise UsageError("command line", message, f"See `{self.prog} --help`.")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Refuse unknown options first: their values would be mistaken for positionals."""
+        known = [name for name in self._option_string_actions if name.startswith("--")]
+        for word in args or ():
+            name = word.partition("=")[0]
+            if name == "--":
+                break
+            misspelt = name.startswith("--") or "-" + name in known
+            if misspelt and name not in known:
+                completions = [each for each in known if each.startswith(name)]
+                nearest = completions or get_close_matches(name.lower(), known, n=1)
+                hint = f"Did you mean {nearest[0]}?" if nearest else f"See `{self.prog} --help`."
+                raise UsageError(name, "there is no such option", hint)
+        return super().parse_known_args(args, namespace)
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            name = action.option_strings[0] if action.option_strings else action.dest
+            remedy = suggestion(str(value), map(str, action.choices))
+            raise UsageError(name, f"{value!r} is not a choice", remedy)
+
+
+def path(text: str) -> Path:
+    """Return an absolute path, so that it means the same in a worker or a cluster job."""
+    if not text.strip():  # Most often an unset shell variable, and not the current folder.
+        raise argparse.ArgumentTypeError("the path is empty")
+    try:
+        return Path(text).expanduser().absolute()
+    except RuntimeError:  # A name that starts with ~ and is nobody's home.
+        return Path(text).absolute()
+
+
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    """Return the type of an integer from `least` to `most`."""
+
+    def convert(text: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,20}", text.strip()) or not least <= int(text) <= most:
+            fault = f"{text!r} is not a whole number from {least} to {most}"
+            raise argparse.ArgumentTypeError(fault)
+        return int(text)
+
+    return convert
+
+
+def labels(words: Sequence[str], prefix: str, option: str) -> tuple[str, ...]:
+    """Return each label once, without `prefix`; commas and spaces both separate labels."""
+    found = []
+    for word in words:
+        for part in word.replace(",", " ").split() or [word]:
+            label = part.rstrip("/").removeprefix(prefix)
+            if not re.fullmatch(r"[A-Za-z0-9+]+", label):
+                remedy = f"Labels hold letters and digits, as in 01 or {prefix}01."
+                raise UsageError(option, f"{part!r} is not a BIDS label", remedy)
+            found.append(label)
+    return tuple(dict.fromkeys(found))
+
+
+def minutes(text: str) -> int:
+    """Return a time limit in any of sbatch's forms, rounded up to minutes."""
+    match = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6})(?::(\d\d?))?(?::(\d\d?))?", text.strip())
+    if match:
+        days, *clock = match.groups()
+        has_hours = days is not None or clock[2] is not None
+        units_s = (3600, 60, 1) if has_hours else (60, 1, 0)
+        seconds = sum(int(part or 0) * unit for part, unit in zip(clock, units_s, strict=True))
+        total = 1440 * int(days or 0) + -(-seconds // 60)
+        if total > 0:
+            return total
+    raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 30 (minutes) or 1:30:00")
+
+
+def megabytes(text: str) -> int:
+    """Return an amount of memory. Its unit is required: to sbatch a bare 8 is 8 MB."""
+    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([MGT])(?:I?B)?", text.strip().upper())
+    amount = round(float(match[1]) * 1024 ** "MGT".index(match[2])) if match else 0
+    if amount < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not an amount with a unit, such as 6G")
+    return amount
+
+
+def scheduler_name(text: str) -> str:
+    """Return a partition or account, which becomes a line of a batch script."""
+    if not re.fullmatch(r"[\w.,@+:-]+", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name that Slurm accepts")
+    return text

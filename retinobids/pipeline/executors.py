@@ -1,0 +1,69 @@
+"""Where independent jobs run: in this process, in local workers, or on a Slurm cluster."""
+
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
+from functools import partial
+from typing import TypeVar, cast
+
+from retinobids.pipeline.jobs import Job, Outcome, Result
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.processes import attempt_in_processes
+from retinobids.pipeline.progress import log
+
+Item = TypeVar("Item")
+
+
+def run_jobs(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    options: Options,
+    *,
+    names: Sequence[str] | None = None,
+) -> list[Result]:
+    """Return `function` of each item, in order, with one core for each job.
+
+    Parameters
+    ----------
+    function
+        A module's function, or a `partial` of one. It, the items and the results are pickled.
+    names
+        One for each item and all different, for progress and error messages.
+
+    Raises
+    ------
+    RetinobidsError
+        That of the first job to fail; the others are then stopped.
+    """
+    works = [partial(function, item) for item in items]
+    names = names or [f"job {number + 1}" for number in range(len(works))]
+    jobs = [Job(name, work, options.output_dir) for name, work in zip(names, works, strict=True)]
+    results = {}
+    with closing(attempt_jobs(jobs, options, workers=options.nprocs)) as outcomes:
+        for outcome in outcomes:
+            if outcome.error is not None:
+                raise outcome.error
+            results[outcome.name] = cast(Result, outcome.result)
+    return [results[name] for name in names]
+
+
+def attempt_jobs(
+    jobs: Sequence[Job[Result]], options: Options, *, workers: int, cores_each: int = 1
+) -> Generator[Outcome[Result], None, None]:
+    """Yield each job's outcome as it ends. Closing the generator stops the jobs that remain.
+
+    `workers` bounds the local processes, and `cores_each` is what a cluster job asks for.
+    """
+    if len({job.name for job in jobs}) != len(jobs):
+        raise ValueError("jobs need different names")
+    if options.slurm is not None and jobs:
+        from retinobids.pipeline.slurm import attempt_on_slurm
+
+        outcomes = attempt_on_slurm(jobs, options, options.slurm, cores_each)
+    elif min(workers, len(jobs)) > 1:
+        outcomes = attempt_in_processes(jobs, workers)
+    else:
+        outcomes = (job.attempt() for job in jobs)
+    with closing(outcomes):
+        for done, outcome in enumerate(outcomes, 1):
+            log.debug("%d of %d jobs ended", done, len(jobs), extra={"jobs": (done, len(jobs))})
+            yield outcome

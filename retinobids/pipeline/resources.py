@@ -1,0 +1,76 @@
+"""The cores and memory that this process may use, and the libraries' own thread pools."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "IGL_NUM_THREADS",
+)
+# Cores granted by Slurm, Grid Engine, PBS and LSF, for clusters that do not enforce them.
+SCHEDULER_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NSLOTS",
+    "NCPUS",
+    "LSB_DJOB_NUMPROC",
+)
+
+
+def single_thread_libraries() -> None:
+    """Keep libraries loaded from now on, here and in child processes, to one thread each.
+
+    All parallel work is then our own, so `nprocs` bounds it, and no sum depends on its value.
+    """
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+def granted_cores(root: Path = Path("/")) -> int:
+    """Return the fewest cores allowed by affinity, the cgroup's quota and the scheduler."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    for name in SCHEDULER_VARIABLES:
+        limits += _positive_integers(os.environ.get(name, ""))
+    for folder in _cgroup_folders(root, "cpu"):
+        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            numbers = _positive_integers(" ".join(_read(folder / name) for name in files))
+            if len(numbers) == 2:
+                limits.append(numbers[0] // numbers[1])
+    return max(1, min(limits))
+
+
+def granted_memory_bytes(root: Path = Path("/")) -> int:
+    """Return the least memory allowed by the machine, the cgroup and Slurm."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits += [mb * 2**20 for mb in _positive_integers(os.environ.get("SLURM_MEM_PER_NODE", ""))]
+    for folder in _cgroup_folders(root, "memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            limits += _positive_integers(_read(folder / name))
+    return min(limits)
+
+
+def _cgroup_folders(root: Path, controller: str) -> Iterator[Path]:
+    """Yield this process's cgroups, of either version, and those above: each may set a limit."""
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents):
+                yield root / "sys/fs/cgroup" / controllers / folder
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _positive_integers(text: str) -> list[int]:
+    """Return the limits in `text`; "max", -1 and 0 all stand for none."""
+    return [int(word) for word in text.split() if word.isdecimal() and int(word) > 0]
