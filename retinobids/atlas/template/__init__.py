@@ -1,0 +1,1 @@
+"""An anatomical template of retinotopy, after Benson et al. 2014."""

@@ -1,0 +1,103 @@
+"""A fitted template and its errors, as the report and the writers need them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from retinobids.core.mesh import Mesh
+from retinobids.retinotopy.schira import ModelPoints
+
+# A hemisphere of fsaverage, or both hemispheres pooled on the left one of fsaverage_sym.
+Space = Literal["L", "R", "sym"]
+
+
+@dataclass(frozen=True, eq=False)
+class PatchMap:
+    """(p,) maps on the occipital patch, alike for both hemispheres; NaN and weight 0 without data.
+
+    Attributes
+    ----------
+    elevation_deg
+        From the horizontal meridian of the contralateral hemifield, positive upwards.
+    """
+
+    elevation_deg: np.ndarray
+    eccentricity_deg: np.ndarray
+    weight: np.ndarray
+
+    @property
+    def valid(self) -> np.ndarray:
+        """Where there is an estimate."""
+        return self.weight > 0
+
+    def where(self, keep: np.ndarray) -> "PatchMap":
+        """Return the map with no estimate outside the (p,) mask `keep`."""
+        return PatchMap(
+            np.where(keep, self.elevation_deg, np.nan),
+            np.where(keep, self.eccentricity_deg, np.nan),
+            np.where(keep, self.weight, 0.0),
+        )
+
+
+@dataclass(frozen=True)
+class ErrorRow:
+    """A row of the paper's Table 1: medians in degrees, NaN where there is nothing to compare.
+
+    Attributes
+    ----------
+    measure, area
+        ``polar_angle`` or ``eccentricity``; ``V1``, ``V2``, ``V3`` or ``All``.
+    absolute, signed
+        Of the template built without the participant; signed is predicted less observed, with
+        polar angle counted upwards from the horizontal meridian.
+    aggregate, unregistered, split_half
+        Absolute errors of the others' mean, of the model as placed, and between the two halves
+        of the participant's own data.
+    vertices
+        How many went into `absolute`.
+    """
+
+    measure: str
+    area: str
+    absolute: float
+    signed: float
+    aggregate: float
+    unregistered: float
+    split_half: float
+    vertices: int
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateSummary:
+    """One space's template, on the p vertices of its flat occipital patch.
+
+    Attributes
+    ----------
+    patch
+        (p, 2) in radians before registration: the fovea to the left and dorsal cortex at the top.
+    registered
+        (p, 2) where the registration took each vertex.
+    aggregate, fitted
+        The cohort's trimmed mean, and the template (draw it where `fitted.in_v1_to_v3`).
+    eccentricity_range_deg
+        What the aggregate was trimmed to.
+    stiffness_scores
+        The cross-validated error of each stiffness tried, as a share of the eccentricity.
+    residual_angle_deg, residual_eccentricity_deg, residual_vertices
+        Median absolute difference between aggregate and template in V1 to V3, and over how many.
+    """
+
+    space: Space
+    participants: tuple[str, ...]
+    patch: Mesh
+    registered: np.ndarray
+    aggregate: PatchMap
+    fitted: ModelPoints
+    eccentricity_range_deg: tuple[float, float]
+    stiffness: float
+    stiffness_scores: dict[float, float]
+    residual_angle_deg: float
+    residual_eccentricity_deg: float
+    residual_vertices: int
+    folded_triangles: int

@@ -1,0 +1,56 @@
+"""Everything that the group level found, as the report needs it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from retinobids.atlas.borders.result import BorderAtlas
+from retinobids.atlas.template.result import ErrorRow, TemplateSummary
+from retinobids.core.cortex import Hemi
+from retinobids.core.findings import Finding
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CohortMember:
+    """What is kept of a participant once their maps have been streamed.
+
+    Attributes
+    ----------
+    eccentricity_range_deg
+        Of the stimulus; None if the derivatives do not state it.
+    registered
+        Whether they have a spherical registration, without which they join no template.
+    quality, tables
+        As in `StoredParticipant`.
+    """
+
+    label: str
+    eccentricity_range_deg: tuple[float, float] | None
+    registered: bool
+    quality: Mapping[str, Any]
+    tables: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GroupResult:
+    """The group products. Any of them is empty when the cohort cannot support it.
+
+    Attributes
+    ----------
+    left_out
+        For each participant whose derivatives could not be used, the reason.
+    templates
+        One for each hemisphere with data, or a single pooled one.
+    errors
+        Leave-one-out errors over all templates: two measures by four areas.
+    findings
+        All warnings and notes, the border atlases' included.
+    """
+
+    members: tuple[CohortMember, ...]
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    border_atlases: Mapping[Hemi, BorderAtlas] = field(default_factory=dict)
+    templates: tuple[TemplateSummary, ...] = ()
+    errors: tuple[ErrorRow, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
