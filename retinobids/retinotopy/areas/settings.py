@@ -14,7 +14,7 @@ class AreaSettings:
         ``model`` fits a model of the whole complex of areas to the maps; ``fieldsign`` thresholds
         the visual field ratio, as Warnking et al. (2002) do.
     patch_radius_mm
-        How far the flat patch reaches along the cortex from its centre in the calcarine sulcus.
+        How far the flat patch reaches along the cortex from the occipital pole.
     ratio_smoothing_mm
         Standard deviation of the Gaussian that smooths the maps' gradients for the field ratio.
     """

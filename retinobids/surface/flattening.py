@@ -1,0 +1,89 @@
+"""Laying a piece of surface flat without folding it."""
+
+import numpy as np
+from scipy import sparse
+
+from retinobids.core.mesh import Mesh
+from retinobids.surface.linear import factorise
+from retinobids.surface.patch import boundary_loops, cap_holes, largest_sheet, neighbour_mean
+
+# Area distortion changes by under 1% after the third step on an occipital lobe.
+_RELAXATION_STEPS = 3
+# In mm squared; below this a triangle is too small for its orientation to be trusted.
+_SMALLEST_AREA = 1e-9
+
+
+def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
+    """Flatten the largest piece of `mesh` within `keep`, with no flipped triangle.
+
+    Tutte's embedding in a circle cannot fold a disc, and SLIM (Rabinovich et al., 2017) then
+    restores lengths by steps that stop short of any flip. Holes are capped for the while. A
+    handle cannot lie flat: it shows as flipped triangles in the embedding, and is cut out.
+
+    Returns
+    -------
+    flat
+        Vertices in the units of `mesh`, with faces that wind anticlockwise.
+    indices
+        The vertex of `mesh` that each one is.
+
+    Raises
+    ------
+    ValueError
+        If the piece is empty or closed.
+    """
+    sheet, indices = largest_sheet(mesh, keep)
+    while True:
+        loops = boundary_loops(sheet)
+        if not loops:
+            raise ValueError("only a piece of surface that has a boundary can be flattened")
+        disc = cap_holes(sheet, loops[1:])
+        start = _embed_in_circle(disc, loops[0])
+        folded = _folded_vertices(start)
+        if not folded.any():
+            return Mesh(_relax(disc, start)[: sheet.vertex_count], sheet.faces), indices
+        sheet, kept = largest_sheet(sheet, ~folded[: sheet.vertex_count])
+        indices = indices[kept]
+
+
+def _folded_vertices(flat: Mesh) -> np.ndarray:
+    folded = np.zeros(flat.vertex_count, bool)
+    folded[flat.faces[flat.face_area_vectors()[:, 2] < _SMALLEST_AREA]] = True
+    return folded
+
+
+def _embed_in_circle(disc: Mesh, rim: np.ndarray) -> Mesh:
+    """Pin the rim to a circle of the disc's area, and put each vertex amid its neighbours."""
+    steps = np.linalg.norm(disc.vertices[rim] - disc.vertices[np.roll(rim, 1)], axis=1)
+    steps += steps.mean()  # Coincident vertices must still land apart.
+    turn = 2 * np.pi * np.cumsum(steps) / steps.sum()
+    flat = np.zeros((disc.vertex_count, 2))
+    radius = np.sqrt(disc.face_areas.sum() / np.pi)
+    flat[rim] = radius * np.column_stack([np.cos(turn), np.sin(turn)])
+    inner = np.setdiff1d(np.arange(disc.vertex_count), rim)
+    if len(inner):
+        links = disc.adjacency.astype(float)
+        laplacian = (sparse.diags_array(links.sum(axis=1)) - links).tocsr()[inner]
+        flat[inner] = factorise(laplacian[:, inner])(-laplacian @ flat)
+    return Mesh(flat, disc.faces)
+
+
+def _relax(disc: Mesh, start: Mesh) -> np.ndarray:
+    """Lower the symmetric Dirichlet energy from `start`."""
+    import igl
+
+    # SLIM aims at each triangle's shape, and the slivers of marching cubes would stall it.
+    target = (disc.vertices + neighbour_mean(disc) @ disc.vertices) / 2
+    state = igl.slim_precompute(
+        np.asfortranarray(target),
+        np.asfortranarray(disc.faces),
+        np.asfortranarray(start.vertices),
+        igl.MappingEnergyType.SYMMETRIC_DIRICHLET,
+        np.zeros(0, np.int32),
+        np.zeros((0, 2), order="F"),
+        0.0,
+    )
+    flat = Mesh(igl.slim_solve(state, _RELAXATION_STEPS), disc.faces)
+    if not (flat.face_area_vectors()[:, 2] > 0).all():  # A degenerate triangle defeats SLIM.
+        flat = start
+    return flat.vertices * np.sqrt(disc.face_areas.sum() / flat.face_areas.sum())
