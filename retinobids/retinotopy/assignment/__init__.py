@@ -1,0 +1,1 @@
+"""From responses in voxels to responses on the cortex."""

@@ -1,0 +1,62 @@
+"""Maps as they come out of a fit, whatever its method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from retinobids.core.cortex import Hemi
+from retinobids.core.findings import Finding
+from retinobids.core.visual_field import VisualFieldMap
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HemisphereMaps:
+    """Maps over all of a hemisphere's vertices.
+
+    Attributes
+    ----------
+    extras
+        Further (n,) maps by their name in the outputs: ``snr``, ``delay`` (s), ``size`` (degrees),
+        ``r2``, ``fstat``.
+    halves
+        Independent estimates from two halves of the data, for reliability.
+    sessions
+        An estimate from each session, when there are several.
+    """
+
+    visual_field: VisualFieldMap
+    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
+    halves: tuple[VisualFieldMap, VisualFieldMap] | None = None
+    sessions: Mapping[str, VisualFieldMap] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RunSpectrum:
+    """The mean amplitude spectrum of a run's most periodic units, in percent of their mean."""
+
+    name: str
+    frequency_hz: np.ndarray
+    amplitude_percent: np.ndarray
+    stimulus_hz: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MapEstimate:
+    """A participant's maps.
+
+    Attributes
+    ----------
+    eccentricity_range_deg
+        The stimulated range; None if nothing says what it was.
+    metrics
+        Plain values for the quality file.
+    """
+
+    method: Literal["phase", "prf", "imported"]
+    hemispheres: Mapping[Hemi, HemisphereMaps]
+    eccentricity_range_deg: tuple[float, float] | None
+    spectra: tuple[RunSpectrum, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    metrics: Mapping[str, Any] = field(default_factory=dict)

@@ -1,0 +1,38 @@
+"""Tuning parameters of the phase analysis."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhaseSettings:
+    """The `phase` section of the settings.
+
+    Attributes
+    ----------
+    assumed_delay_s
+        The haemodynamic delay when no pair of opposite directions measures it.
+    assignment
+        ``mixture`` models each voxel as a sum of the cortex that it covers; ``nearest`` is the
+        paper's method, which gives each voxel to one vertex.
+    sigma_mm
+        Width of the geodesic Gaussian of ``nearest``, and of the finest detail of ``mixture``.
+    min_snr, max_distance_mm
+        ``nearest`` leaves out voxels below this SNR, or farther than this from mid-thickness.
+    """
+
+    assumed_delay_s: float = 5.0
+    assignment: Literal["mixture", "nearest"] = "mixture"
+    sigma_mm: float = 1.5
+    min_snr: float = 2.0
+    max_distance_mm: float = 2.5
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.assumed_delay_s <= 15:
+            raise ValueError("assumed_delay_s must lie between 0 and 15")
+        if not 0.3 <= self.sigma_mm <= 10:
+            raise ValueError("sigma_mm must lie between 0.3 and 10")
+        if not 0 <= self.min_snr <= 100:
+            raise ValueError("min_snr must lie between 0 and 100")
+        if not 0 < self.max_distance_mm <= 10:
+            raise ValueError("max_distance_mm must lie between 0 and 10")
