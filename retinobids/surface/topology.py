@@ -1,0 +1,164 @@
+"""Make a voxel object a ball, with no handle or cavity, by growing through simple points.
+
+The object's voxels are joined by their faces (6), and the background's by any contact (26).
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from retinobids.core.compiled import compiled
+
+PRIORITY_LEVELS = 256
+ANY_CONTACT = np.ones((3, 3, 3), bool)
+
+# A voxel's surroundings are 27 bits, numbered in C order.
+_OFFSETS = np.array(list(product((-1, 0, 1), repeat=3)))
+_BITS = 1 << np.arange(27)
+_FACES, _FACES_AND_EDGES, _ALL = (
+    int(_BITS[np.isin(np.abs(_OFFSETS).sum(axis=1), steps)].sum())
+    for steps in ((1,), (1, 2), (1, 2, 3))
+)
+_GAPS = np.abs(_OFFSETS[:, None] - _OFFSETS)
+_BY_FACE = (_GAPS.sum(axis=2) == 1) @ _BITS
+_BY_CONTACT = (_GAPS.max(axis=2) == 1) @ _BITS
+
+
+def correct_topology(
+    mask: np.ndarray, certainty: np.ndarray, limits: tuple[float, ...] = (0.5, 2.0, 8.0)
+) -> np.ndarray:
+    """Return the largest part of `mask` with each handle either cut or filled.
+
+    Parameters
+    ----------
+    certainty
+        The cost, from 0 to about 1, of changing each voxel.
+    limits
+        Cuts and fills take turns under these rising costs, so that each defect gets about its
+        cheaper repair: a false bridge is cut and a hole in a thin wall is filled. What remains
+        after the last is cut.
+    """
+    if not mask.any():
+        return mask.copy()
+    (box,) = ndimage.find_objects(mask.astype(np.uint8))
+    part, cost = np.pad(mask[box], 3), np.pad(certainty[box], 3, constant_values=1)
+    for limit in limits:
+        part &= ~_cheaper_than(limit, part & ~_grow_inside(part, cost), cost)
+        part |= _cheaper_than(limit, _shrink_outside(part, cost) & ~part, cost)
+    result = np.zeros_like(mask)
+    result[box] = _grow_inside(part, cost)[3:-3, 3:-3, 3:-3]
+    return result
+
+
+def _cheaper_than(limit: float, changes: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    repairs, _ = ndimage.label(changes, ANY_CONTACT)
+    totals = np.bincount(repairs[changes], cost[changes] + 0.1, minlength=1)
+    return changes & (totals <= limit)[repairs]
+
+
+def _priorities(region: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """Thick and certain parts are grown first, so that fronts meet where they are neither."""
+    support = ndimage.uniform_filter(np.where(region, np.minimum(cost, 1), 0).astype(np.float32), 3)
+    level = (support + np.clip(cost, 0, 1)) / 2 * (PRIORITY_LEVELS - 1)
+    return np.where(region, level.astype(np.int16), np.int16(-1))
+
+
+def _grow_inside(mask: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """Return a ball within the largest part of `mask`, after filling its cavities."""
+    from skimage.measure import label
+
+    outside = label(~mask, connectivity=3)
+    parts, _ = ndimage.label(outside != outside[0, 0, 0])
+    largest = parts == np.bincount(parts[parts > 0], minlength=2)[1:].argmax() + 1
+    priority = _priorities(largest, cost)
+    grown = np.zeros_like(mask)
+    grown.flat[priority.argmax()] = True
+    return _grown(grown, grown, priority, True)
+
+
+def _shrink_outside(mask: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """Return a ball that holds `mask`, by eroding a box around it."""
+    box = np.pad(np.ones(np.array(mask.shape) - 2, bool), 1)
+    priority = _priorities(box & ~mask, cost)
+    return _grown(box, ~box, priority, False)
+
+
+def _grown(state: np.ndarray, seeds: np.ndarray, priority: np.ndarray, value: bool) -> np.ndarray:
+    state = np.ascontiguousarray(state).copy()
+    front = np.flatnonzero(ndimage.maximum_filter(seeds, 3) & ~seeds & (priority >= 0))
+    steps = _OFFSETS @ np.array(state.strides)
+    queue = np.full(state.size, -2, np.int32)
+    heads = np.full(PRIORITY_LEVELS, -1, np.int32)
+    _flood(state.ravel(), priority.ravel(), front, steps, value, queue, heads, heads.copy())
+    return state
+
+
+@compiled
+def _flood(
+    state: np.ndarray,
+    priority: np.ndarray,
+    front: np.ndarray,
+    steps: np.ndarray,
+    value: bool,
+    following: np.ndarray,
+    heads: np.ndarray,
+    tails: np.ndarray,
+) -> None:
+    """Set simple voxels to `value`, highest priority first, until none is left.
+
+    Each priority has a first-in first-out list, linked through `following` (-2: not listed).
+    """
+    top = 0
+    for voxel in front:
+        top = max(top, _enlist(voxel, priority[voxel], following, heads, tails))
+    while top >= 0:
+        voxel = heads[top]
+        if voxel < 0:
+            top -= 1
+            continue
+        heads[top], following[voxel] = following[voxel], -2
+        around = 0
+        for bit in range(27):
+            around |= int(state[voxel + steps[bit]]) << bit
+        if is_simple(around):
+            state[voxel] = value
+            for step in steps:
+                other = voxel + step
+                if state[other] != value and following[other] == -2 and priority[other] >= 0:
+                    top = max(top, _enlist(other, priority[other], following, heads, tails))
+
+
+@compiled
+def _enlist(
+    voxel: int, level: int, following: np.ndarray, heads: np.ndarray, tails: np.ndarray
+) -> int:
+    if heads[level] < 0:
+        heads[level] = voxel
+    else:
+        following[tails[level]] = voxel
+    tails[level], following[voxel] = voxel, -1
+    return level
+
+
+@compiled
+def is_simple(around: int) -> bool:
+    """Whether a voxel can change sides with no change of topology (Bertrand and Malandain 1994).
+
+    `around` has a bit for each object voxel of the 3 x 3 x 3 surroundings, in C order.
+    """
+    return _is_one_piece(around & _FACES, around & _FACES_AND_EDGES, _BY_FACE) and _is_one_piece(
+        ~around & _ALL, ~around & _ALL, _BY_CONTACT
+    )
+
+
+@compiled
+def _is_one_piece(members: int, passable: int, neighbours: np.ndarray) -> bool:
+    """Whether `members` is not empty and is joined up by paths through `passable`."""
+    reached, visited = members & -members, 0
+    while reached != visited and members & ~reached:
+        for bit in range(27):
+            if (reached & ~visited) >> bit & 1:
+                visited |= 1 << bit
+                reached |= neighbours[bit] & passable
+    return members != 0 and members & ~reached == 0

@@ -1,0 +1,116 @@
+"""The back of the head on a standard grid, with the template's priors warped onto it."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
+from retinobids.volume.segmentation.grids import (
+    box_grid,
+    coarsened,
+    enlarged,
+    local_mean,
+    resampled,
+)
+from retinobids.volume.segmentation.placement import RIM_MM, Placement
+from retinobids.volume.segmentation.priors import BrainTemplate
+from retinobids.volume.segmentation.settings import SegmentationSettings
+
+# The cut leans back by this many mm for each mm of height, to leave out most of the parietal lobe.
+CUT_SLOPE = 0.25
+WARP_VOXEL_SIZE_MM = 2.4
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The T1w behind the cut, in true millimetres along the template's axes.
+
+    Attributes
+    ----------
+    t1w
+        Cubic voxels, in the order right, anterior, superior.
+    template_mm
+        (3, i, j, k) the place in the template of every `step`-th voxel.
+    """
+
+    t1w: Volume
+    template_mm: np.ndarray
+    step: int
+
+    @property
+    def voxel_size_mm(self) -> float:
+        """The length of a voxel's edges."""
+        return float(self.t1w.voxel_size_mm[0])
+
+    def warped(self, prior: Volume) -> np.ndarray:
+        """Return a volume of the template on the block's voxels."""
+        return enlarged(_sample(prior, self.template_mm), self.t1w.shape, self.step)
+
+    def rightwards_mm(self) -> np.ndarray:
+        """Return each voxel's x in the template."""
+        return enlarged(self.template_mm[0], self.t1w.shape, self.step)
+
+    def behind_cut_mm(self, front_mm: float) -> np.ndarray:
+        """Return how far each voxel lies behind the cut, along the template's y."""
+        _, y_mm, z_mm = self.template_mm
+        return enlarged(front_mm - y_mm - CUT_SLOPE * z_mm, self.t1w.shape, self.step)
+
+
+def cut_block(
+    t1w: Volume, template: BrainTemplate, placement: Placement, settings: SegmentationSettings
+) -> Block:
+    """Resample the back of the head, and warp the template onto it."""
+    corners = np.array(list(product((-76, 76), (-120, settings.front_mm + 12), (-38, 78))))
+    corners = apply_affine(np.linalg.inv(placement.rigid) @ placement.matrix, corners)
+    box = box_grid(corners.min(axis=0), corners.max(axis=0), settings.voxel_size_mm)
+    grid = Volume(box.data, placement.rigid @ box.affine)
+    image = resampled(_cropped(t1w, grid), grid, order=3)
+    np.maximum(image.data, 0, out=image.data)
+    coarse = coarsened(image, WARP_VOXEL_SIZE_MM)
+    step = round(coarse.voxel_size_mm[0] / settings.voxel_size_mm)
+    return Block(image, _warp(coarse, template, placement), step)
+
+
+def _cropped(t1w: Volume, grid: Volume) -> Volume:
+    """Keep what `grid` needs, since a spline's prefilter would run over the whole head."""
+    corners = t1w.to_voxel(grid.to_world(np.array(list(product(*((0, n) for n in grid.shape))))))
+    low = np.clip(corners.min(axis=0).astype(int) - 4, 0, np.array(t1w.shape) - 2)
+    high = np.maximum(corners.max(axis=0).astype(int) + 5, low + 2)
+    affine = t1w.affine.copy()
+    affine[:3, 3] = t1w.to_world(low)
+    return Volume(t1w.data[tuple(map(slice, low, high))], affine)
+
+
+def _sample(volume: Volume, points_mm: np.ndarray) -> np.ndarray:
+    voxels = volume.to_voxel(points_mm.T).T
+    return ndimage.map_coordinates(volume.data, voxels, np.float32, order=1, mode="nearest")
+
+
+def _warp(head: Volume, template: BrainTemplate, placement: Placement) -> np.ndarray:
+    """Return each voxel's place in the template, by smooth demons steps from the affine map.
+
+    The warp follows the outline of the lobes, the midline and the ventricles, but not single folds.
+    """
+    spacing_mm = float(head.voxel_size_mm[0])
+    to_template = np.linalg.inv(placement.matrix) @ head.affine
+    start = apply_affine(to_template, np.indices(head.shape).T).T.astype(np.float32)
+    shift = np.zeros_like(start)
+    for iteration in range(30):
+        moving = _sample(template.t1w, start + shift)
+        if iteration % 5 == 0:
+            outside_mm = _sample(template.outside_brain_mm, start + shift)
+            weights = np.float32(outside_mm <= RIM_MM)
+            brain, sigma = (outside_mm == 0) & (moving > 0.6), 15 / spacing_mm
+            shading = local_mean(head.data, brain, sigma) / local_mean(moving, brain, sigma)
+            fixed = np.minimum(head.data / np.maximum(shading, 1e-12), 1)
+        gradient = np.array(np.gradient(moving, spacing_mm))
+        difference = (fixed - moving) * weights
+        scale = (gradient**2).sum(axis=0) + (difference / 3) ** 2 + 1e-4
+        update = ndimage.gaussian_filter(
+            difference * gradient / scale, 5 / spacing_mm, truncate=2.5, axes=(1, 2, 3)
+        )
+        shift = ndimage.gaussian_filter(shift + 2 * update, 2 / spacing_mm, axes=(1, 2, 3))
+    return start + shift

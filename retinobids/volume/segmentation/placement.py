@@ -1,0 +1,153 @@
+"""Find the brain in a T1w: an affine map from the template, whatever the head's position.
+
+Only the template's brain and a thin dark rim around it are compared, so that a scalp, a neck or
+their absence make no difference.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.spatial.transform import Rotation
+
+from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
+from retinobids.volume.segmentation.grids import box_grid, coarsened, local_mean, resampled
+from retinobids.volume.segmentation.priors import BrainTemplate
+
+RIM_MM = 4.0
+SEARCH_VOXEL_SIZE_MM = 6.0
+# The template is larger than most brains.
+SEARCH_SCALES = (0.82, 0.94)
+SEARCH_ANGLES_DEG = [(pitch, 0, 0) for pitch in range(-45, 46, 15)] + [
+    (pitch, roll, yaw)
+    for pitch in (-20, 0, 20)
+    for roll, yaw in ((-20, 0), (20, 0), (0, -20), (0, 20))
+]
+REFINED_CANDIDATES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The (4, 4) map from the template's mm to the T1w's, and how well the two then correlate."""
+
+    matrix: np.ndarray
+    correlation: float
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The brain's size along its three principal axes, relative to the template's."""
+        return np.linalg.svd(self.matrix[:3, :3], compute_uv=False)
+
+    @property
+    def rigid(self) -> np.ndarray:
+        """The (4, 4) map without its scales and shears."""
+        left, _, right = np.linalg.svd(self.matrix[:3, :3])
+        rigid = self.matrix.copy()
+        rigid[:3, :3] = left @ right
+        return rigid
+
+
+def place_template(t1w: Volume, template: BrainTemplate) -> Placement:
+    """Search all positions at several tilts and sizes, then refine the best few."""
+    fine = _levelled(coarsened(t1w, 3.0))
+    coarse = coarsened(fine, SEARCH_VOXEL_SIZE_MM)
+    starts = sorted(_search(coarse, template), key=lambda start: -start.correlation)
+    samples = _template_samples(template, SEARCH_VOXEL_SIZE_MM)
+    refined = [_refine(coarse, *samples, start.matrix) for start in starts[:REFINED_CANDIDATES]]
+    best = max(refined, key=lambda placement: placement.correlation)
+    return _refine(fine, *_template_samples(template, 4.0), best.matrix)
+
+
+def _levelled(head: Volume) -> Volume:
+    """Divide out the broadest shading, and cap fat, which would outweigh the brain."""
+    tissue = head.data > 0.5 * head.data[head.data >= head.data.mean()].mean()
+    shading = local_mean(head.data, tissue, 30 / head.voxel_size_mm.mean())
+    return Volume(np.clip(head.data / shading, 0, 1.6), head.affine)
+
+
+def _search(head: Volume, template: BrainTemplate) -> list[Placement]:
+    """Return the best translation for each tilt and size, by masked correlation through FFTs."""
+    corners = head.to_world(np.argwhere(head.data > 0.3))
+    grid = box_grid(corners.min(axis=0), corners.max(axis=0), SEARCH_VOXEL_SIZE_MM)
+    image = resampled(head, grid).data
+    brain = coarsened(template.t1w, SEARCH_VOXEL_SIZE_MM)
+    region = Volume(np.float32(template.outside_brain_mm.data <= RIM_MM), template.t1w.affine)
+    centre_mm = region.to_world(np.array(ndimage.center_of_mass(region.data)))
+    window = box_grid(np.full(3, -96.0), np.full(3, 96.0), SEARCH_VOXEL_SIZE_MM)
+    half = window.shape[0] // 2
+    shape = [fft.next_fast_len(max(size + half, 2 * half + 1), real=True) for size in grid.shape]
+    spectrum, squared_spectrum = fft.rfftn(image, shape), fft.rfftn(image**2, shape)
+    centred = tuple(slice(half, half + size) for size in grid.shape)
+
+    placements = []
+    for scale in SEARCH_SCALES:
+        for angles in SEARCH_ANGLES_DEG:
+            matrix = np.eye(4)
+            matrix[:3, :3] = scale * Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+            matrix[:3, 3] = -matrix[:3, :3] @ centre_mm
+            pattern, mask = (
+                resampled(Volume(part.data, matrix @ part.affine), window, order=order).data
+                for part, order in ((brain, 1), (region, 0))
+            )
+            pattern = mask * (pattern - pattern[mask > 0].mean())
+            pattern_spectrum, mask_spectrum = (
+                fft.rfftn(part[::-1, ::-1, ::-1], shape) for part in (pattern, mask)
+            )
+            product, total, squares = (
+                fft.irfftn(first * second, shape)[centred]
+                for first, second in (
+                    (spectrum, pattern_spectrum),
+                    (spectrum, mask_spectrum),
+                    (squared_spectrum, mask_spectrum),
+                )
+            )
+            # The floor keeps empty space, where any ratio is possible, from winning.
+            spread = np.sqrt(np.maximum(squares - total**2 / mask.sum(), 0.01 * mask.sum()))
+            correlation = product / (spread * np.linalg.norm(pattern))
+            peak = np.unravel_index(correlation.argmax(), correlation.shape)
+            matrix[:3, 3] += grid.to_world(np.array(peak))
+            placements.append(Placement(matrix, float(correlation[peak])))
+    return placements
+
+
+def _template_samples(template: BrainTemplate, spacing_mm: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return (n, 3) points in the template's brain and rim, and its (n,) intensities there."""
+    brain = coarsened(template.t1w, spacing_mm)
+    inside = resampled(template.outside_brain_mm, brain).data <= RIM_MM
+    return brain.to_world(np.argwhere(inside)), brain.data[inside]
+
+
+def _refine(head: Volume, points: np.ndarray, target: np.ndarray, matrix: np.ndarray) -> Placement:
+    """Fit 12 affine parameters and a quadratic shading to `target` by robust Gauss-Newton."""
+    homogeneous = np.column_stack([points, np.ones(len(points))])
+    first, second = np.triu_indices(4)
+    scaled = homogeneous / [100, 100, 100, 1]
+    shading_terms = scaled[:, first] * scaled[:, second]
+    images = [head.data, *np.gradient(head.data)]
+    to_voxel = np.linalg.inv(head.affine)
+    matrix, weights = matrix.copy(), np.ones(len(points))
+    for _ in range(30):
+        voxels = apply_affine(to_voxel @ matrix, points).T
+        value, *slopes = (ndimage.map_coordinates(image, voxels, order=1) for image in images)
+        design = np.column_stack([shading_terms * value[:, None], np.ones(len(points))])
+        shading = _weighted_fit(design, target, weights)
+        fitted = design @ shading
+        residual = target - fitted
+        weights = 1 / (1 + (residual / 0.2) ** 2)
+        gradient = np.column_stack(slopes) @ to_voxel[:3, :3]
+        gradient *= (shading_terms @ shading[:-1])[:, None]
+        motion = (gradient[:, :, None] * scaled[:, None, :]).reshape(len(points), 12)
+        step = _weighted_fit(np.hstack([motion, design]), residual, weights)[:12].reshape(3, 4)
+        matrix[:3] += step / [100, 100, 100, 1]
+        if np.abs(step).max() < 0.05:
+            break
+    # Signed, because the fit would explain an inverted contrast by a negative gain.
+    corrected = value * np.abs(shading_terms @ shading[:-1])
+    correlation = np.corrcoef(corrected, target)[0, 1] if corrected.std() > 0 else 0.0
+    return Placement(matrix, float(correlation))
+
+
+def _weighted_fit(design: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighted = design.T * weights
+    return np.linalg.lstsq(weighted @ design, weighted @ target)[0]
