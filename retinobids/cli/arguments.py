@@ -1,6 +1,7 @@
 """An argument parser whose refusals are `UsageError`s, and the types of our options' values."""
 
 import argparse
+import os
 import re
 from collections.abc import Callable, Sequence
 from difflib import get_close_matches
@@ -50,6 +51,11 @@ def path(text: str) -> Path:
         return Path(text).expanduser().absolute()
     except RuntimeError:  # A name that starts with ~ and is nobody's home.
         return Path(text).absolute()
+
+
+def file_or_name(text: str) -> str:
+    """Return the absolute path of an existing file, and anything else as it is."""
+    return str(path(text)) if os.path.isfile(path(text)) else text  # noqa: PTH113 (never raises)
 
 
 def whole_number(least: int, most: int) -> Callable[[str], int]:

@@ -81,6 +81,7 @@ def _add_inputs(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     add(
         "--protocol",
+        type=arguments.file_or_name,
         metavar="FILE_OR_PRESET",
         help="description of the stimuli (default: BIDS_DIR/code/retinobids.yaml)",
     )

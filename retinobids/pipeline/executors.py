@@ -3,9 +3,10 @@
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from functools import partial
-from typing import TypeVar, cast
+from typing import TypeVar
 
 from retinobids.pipeline.jobs import Job, Outcome, Result
+from retinobids.pipeline.kept_results import KeptResults
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.processes import attempt_in_processes
 from retinobids.pipeline.progress import log
@@ -19,6 +20,7 @@ def run_jobs(
     options: Options,
     *,
     names: Sequence[str] | None = None,
+    resume_key: str | None = None,
 ) -> list[Result]:
     """Return `function` of each item, in order, with one core for each job.
 
@@ -28,21 +30,36 @@ def run_jobs(
         A module's function, or a `partial` of one. It, the items and the results are pickled.
     names
         One for each item and all different, for progress and error messages.
+    resume_key
+        Text that changes whenever the results would. With it, results are kept in the output
+        folder until all are in, so that a call after a failure or a kill does only the rest.
 
     Raises
     ------
     RetinobidsError
-        That of the first job to fail; the others are then stopped.
+        That of the first job to fail, after all were tried; the others' are logged.
     """
     works = [partial(function, item) for item in items]
     names = names or [f"job {number + 1}" for number in range(len(works))]
     jobs = [Job(name, work, options.output_dir) for name, work in zip(names, works, strict=True)]
-    results = {}
-    with closing(attempt_jobs(jobs, options, workers=options.nprocs)) as outcomes:
+    kept = KeptResults(options.output_dir, resume_key)
+    results = kept.load(names)
+    if results:
+        log.info("Reusing %d of %d results of an unfinished run", len(results), len(jobs))
+    missing = [job for job in jobs if job.name not in results]
+    errors = []
+    with closing(attempt_jobs(missing, options, workers=options.nprocs)) as outcomes:
         for outcome in outcomes:
-            if outcome.error is not None:
-                raise outcome.error
-            results[outcome.name] = cast(Result, outcome.result)
+            if outcome.error is None:
+                results[outcome.name] = outcome.result
+                kept.add(outcome.name, outcome.result)
+            else:
+                errors.append(outcome.error)
+    for error in errors[1:]:
+        log.error("%s", error)
+    if errors:
+        raise errors[0]
+    kept.discard()
     return [results[name] for name in names]
 
 
