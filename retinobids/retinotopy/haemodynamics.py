@@ -1,0 +1,40 @@
+"""The BOLD response to a brief stimulus, and its sum over a stimulus's history."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammainc
+
+# Both lobes have died away by this many times the time to peak.
+SUPPORT_IN_PEAKS = 7
+
+
+@dataclass(frozen=True)
+class Hrf:
+    """The difference of two gamma densities. The defaults give SPM's canonical response.
+
+    Attributes
+    ----------
+    peak_s
+        When the first lobe peaks. It stretches the whole response: the undershoot is deepest at
+        three times this.
+    undershoot
+        The area of the second lobe over that of the first.
+    """
+
+    peak_s: float = 5.0
+    undershoot: float = 1 / 6
+
+    def step_response(self, lag_s: np.ndarray) -> np.ndarray:
+        """Return the response `lag_s` after a stimulus that stays on; it settles at 1."""
+        scaled = np.maximum(lag_s, 0) * 5 / self.peak_s
+        return (gammainc(6, scaled) - self.undershoot * gammainc(16, scaled)) / (
+            1 - self.undershoot
+        )
+
+    def convolution(self, edges_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+        """Return (times, steps): the response at `times_s` to a stimulus between two `edges_s`."""
+        # A table, since the incomplete gamma function is slow and the lags are many.
+        lags_s = np.linspace(0, SUPPORT_IN_PEAKS * self.peak_s, 1024)
+        risen = np.interp(times_s[:, None] - edges_s, lags_s, self.step_response(lags_s))
+        return -np.diff(risen, axis=1).astype(np.float32)

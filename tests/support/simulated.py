@@ -1,0 +1,34 @@
+"""Simulated people and datasets, small enough for tests."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from retinobids.io.fsaverage5 import read_fsaverage5
+from retinobids.pipeline.demo import write_demo_dataset
+from retinobids.simulate.design import StudyDesign, wedges_and_rings
+from retinobids.simulate.person import simulate_person
+from retinobids.simulate.responses import ReceptiveFields
+
+TINY = StudyDesign(
+    runs=wedges_and_rings(cycles=3), voxel_mm=3.0, t1w_voxel_mm=2.0, noise_percent=0.5
+)
+
+
+@cache
+def person(seed=0, subdivisions=0, variation=1.0):
+    """Return `.cortices[hemi]` and `.truth[hemi]`. It is shared, so do not change its arrays."""
+    rng = np.random.default_rng(seed)
+    return simulate_person(read_fsaverage5(), rng, subdivisions=subdivisions, variation=variation)
+
+
+def true_fields(truth):
+    """Return a hemisphere's receptive fields, for `simulate_series`."""
+    maps = truth.field_map
+    return ReceptiveFields.from_polar(maps.angle_deg, maps.eccentricity_deg, truth.size_deg)
+
+
+def tiny_dataset(folder, participants=1, seed=0, **design):
+    """Write a coarse, short study; keywords replace fields of `StudyDesign`."""
+    return write_demo_dataset(folder, participants, seed=seed, design=replace(TINY, **design))
