@@ -1,0 +1,127 @@
+"""Registration of an EPI image with the anatomy: mutual information, then the white surface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy import ndimage
+
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
+from retinobids.volume.boundary import Boundary, BoundaryCost
+from retinobids.volume.grids import canonical, smoothed
+from retinobids.volume.intensity import signal_mask, without_shading
+from retinobids.volume.mutual_information import MutualInformation
+
+# Boundary contrasts: wrong registrations reach 0.04, mirrored images 0.08, right ones 0.25 to 0.4.
+LEAST_CONTRAST = 0.11
+_CONVINCING_CONTRAST = 0.2
+# Blur in mm and number of samples.
+_LEVELS = ((4.0, 3000), (2.0, 6000), (1.0, 12_000))
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """What EPI images are registered with, prepared once. `t1w` is thinned to about 2 mm."""
+
+    boundary: Boundary
+    t1w: Volume | None
+
+    @classmethod
+    def of(cls, t1w: Volume | None, cortices: dict[Hemi, Cortex]) -> "Anatomy":
+        """Prepare a T1w image, if there is one, and its surfaces."""
+        thinned = canonical(smoothed(t1w, 0.8, spacing_mm=2.0)) if t1w else None
+        return cls(Boundary.of(cortices), thinned)
+
+
+@dataclass(frozen=True, eq=False)
+class Coregistration:
+    """Where the anatomy lies in an EPI image.
+
+    Attributes
+    ----------
+    matrix
+        (4, 4) from the T1w's mm to the image's.
+    contrast
+        See `BoundaryCost.contrast`. Below `LEAST_CONTRAST` nothing confirms the result.
+    """
+
+    matrix: np.ndarray
+    contrast: float
+
+
+def coregister(image: Volume, anatomy: Anatomy) -> Coregistration:
+    """Register a mean EPI `image`, starting from its header and searching widely if that fails."""
+    if anatomy.t1w is None:
+        return _by_boundary_alone(image, anatomy.boundary)
+    mask = ndimage.binary_dilation(signal_mask(image), iterations=2)
+    flat = without_shading(image)
+    levels = [
+        MutualInformation(flat, mask, anatomy.t1w, sigma_mm=sigma_mm, samples=samples)
+        for sigma_mm, samples in _LEVELS
+    ]
+
+    def descend(to_t1w: np.ndarray) -> tuple[Coregistration, float]:
+        for level in levels:
+            to_t1w, information = level.refine(to_t1w)
+        return refine(image, anatomy.boundary, np.linalg.inv(to_t1w)), information
+
+    found = [descend(np.eye(4))]
+    if found[0][0].contrast < _CONVINCING_CONTRAST:
+        scout = MutualInformation(flat, mask, anatomy.t1w, sigma_mm=4.0, samples=1200)
+        for start in scout.search(_starts(scout.points_mm, anatomy), keep=3):
+            found.append(descend(start))
+            if found[-1][0].contrast >= _CONVINCING_CONTRAST:
+                break
+    best = max((result for result, _ in found), key=lambda result: result.contrast)
+    return best if best.contrast >= LEAST_CONTRAST else max(found, key=lambda each: each[1])[0]
+
+
+def refine(image: Volume, boundary: Boundary, start: np.ndarray) -> Coregistration:
+    """Improve `start` by the white surface, or keep it if the image shows no such boundary."""
+    cost = BoundaryCost(boundary, image, start)
+    if not cost.usable:
+        return Coregistration(start, 0.0)
+    before = cost.contrast(start)
+    sign = -1 if before < -LEAST_CONTRAST else 1  # Short repetition times brighten white matter.
+    matrix = cost.refine(start, sign=sign)
+    after = sign * cost.contrast(matrix)
+    if after < LEAST_CONTRAST:
+        return Coregistration(start, min(sign * before, after))
+    return Coregistration(matrix, after)
+
+
+def _starts(points_mm: np.ndarray, anatomy: Anatomy) -> list[np.ndarray]:
+    """Return maps to the T1w: the header's, and with the image on the head's middle or back."""
+    assert anatomy.t1w is not None
+    head_mm = anatomy.t1w.to_world(np.argwhere(signal_mask(anatomy.t1w)))
+    brain_mm = head_mm[head_mm[:, 2] > np.percentile(head_mm[:, 2], 99.5) - 140]
+    back_mm = brain_mm[brain_mm[:, 1] < np.percentile(brain_mm[:, 1], 25)]
+    shifts = [np.zeros(3)]
+    for target_mm in (brain_mm, back_mm):
+        shift = target_mm.mean(axis=0) - points_mm.mean(axis=0)
+        if min(np.linalg.norm(shift - other) for other in shifts) > 15:
+            shifts.append(shift)
+    return [from_matvec(np.eye(3), shift) for shift in shifts]
+
+
+def _by_boundary_alone(image: Volume, boundary: Boundary) -> Coregistration:
+    """Without a T1w, try translations of up to 12 mm from the header and refine the best."""
+    cost = BoundaryCost(boundary, image, np.eye(4), samples=1500)
+    if not cost.usable:
+        return Coregistration(np.eye(4), 0.0)
+    shifts = (np.indices((9, 9, 9)).reshape(3, -1).T - 4) * 3.0
+    starts = sorted((from_matvec(np.eye(3), each) for each in shifts), key=cost.agreement)[-5:]
+    return refine(image, boundary, max(map(cost.refine, starts), key=cost.agreement))
+
+
+def in_t1w(image: Volume, matrix: np.ndarray) -> Volume:
+    """Return `image` with its header moved to the T1w's frame; `matrix` is a `Coregistration`'s."""
+    return Volume(image.data, np.linalg.inv(matrix) @ image.affine)
+
+
+def header_error_mm(image: Volume, matrix: np.ndarray) -> float:
+    """Return how far registration moved the centre of `image`."""
+    centre_mm = image.to_world((np.array(image.shape) - 1) / 2)
+    return float(np.linalg.norm(apply_affine(np.linalg.inv(matrix), centre_mm) - centre_mm))

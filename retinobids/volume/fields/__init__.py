@@ -1,0 +1,1 @@
+"""The static field: measuring it, and undoing the distortion that it causes."""
