@@ -37,7 +37,8 @@ class ShapeModel:
     @property
     def cumulative_percent(self) -> np.ndarray:
         """The (m,) share of the variance that the first modes explain (the paper's Table 2)."""
-        return 100 * np.cumsum(self.variance_mm2) / self.variance_mm2.sum()
+        total = np.cumsum(self.variance_mm2)
+        return 100 * total / total[-1] if total[-1] > 0 else np.full(len(total), 100.0)
 
     def shape(self, mode: int, deviations: float) -> np.ndarray:
         """Return the (b, k, 2) borders so many standard deviations along a mode, from 0."""

@@ -18,7 +18,7 @@ class BorderAtlasSettings:
     points_per_border
         Matched points on each border; six borders give the paper's 90.
     min_participants
-        A border, and a stretch of it, is modelled when at least this many participants have it.
+        The fewest participants for an atlas, and for each modelled stretch of a border.
     grid_mm
         Pixel size of the probability maps.
     outlier_z
@@ -31,3 +31,17 @@ class BorderAtlasSettings:
     min_participants: int = 3
     grid_mm: float = 0.5
     outlier_z: float = 3.5
+
+    def __post_init__(self) -> None:
+        if self.matching not in ("eccentricity", "arc_length"):
+            raise ValueError(f"matching must be eccentricity or arc_length, not {self.matching!r}")
+        ranges = {
+            "knot_spacing_mm": (0.5, 50),
+            "points_per_border": (5, 60),
+            "min_participants": (2, 100_000),
+            "grid_mm": (0.2, 5),
+            "outlier_z": (1, 100),
+        }
+        for name, (least, most) in ranges.items():
+            if not least <= getattr(self, name) <= most:
+                raise ValueError(f"{name} must be {least} to {most}, not {getattr(self, name)}")
