@@ -6,8 +6,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from retinobids.core.errors import MissingInputError
+from retinobids.core.errors import InputError, MissingInputError
 from retinobids.core.volume import Volume
+from retinobids.io.images import read_volume
+from retinobids.io.sources import TissueMaps
 from retinobids.volume.segmentation.grids import coarsened
 from retinobids.volume.segmentation.priors import BrainTemplate, TissueProbabilities
 
@@ -25,6 +27,19 @@ def read_mni_volume(kind: str) -> Volume:
     image = nib.Nifti1Image.from_filename(path)
     data = image.get_fdata(dtype=np.float32)
     return Volume(data / data.max(), image.affine)
+
+
+def read_tissue_probabilities(maps: TissueMaps) -> TissueProbabilities:
+    """Return fMRIPrep's probabilities of grey and white matter."""
+    volumes = [read_volume(path) for path in (maps.grey, maps.white)]
+    for path, volume in zip((maps.grey, maps.white), volumes, strict=True):
+        if volume.data.ndim != 3 or volume.data.min() < -0.5 or volume.data.max() > 1.5:
+            raise InputError(
+                path,
+                "it is not a 3-D map of probabilities between 0 and 1",
+                "Run fMRIPrep again, or give FreeSurfer's surfaces with --fs-subjects-dir.",
+            )
+    return TissueProbabilities(*volumes)
 
 
 def read_brain_template() -> BrainTemplate:

@@ -17,7 +17,7 @@ def fit_white(mesh: Mesh, score: np.ndarray) -> Mesh:
     points = anchor = mesh.vertices
     for _ in range(4):
         points = (points + average @ points) / 2
-    for _ in range(25):
+    for _ in range(20):
         normals = _normals(points, mesh, average)
         pull = average @ points - points
         bend = _along(pull, normals)
@@ -44,9 +44,9 @@ def fit_pial(
     """
     average = _neighbour_average(white)
     points = white.vertices
-    stride = 0.15 / voxel_size_mm
+    stride = 0.2 / voxel_size_mm
     probe = 0.5 / voxel_size_mm
-    for _ in range(round(max_thickness_mm / 0.15) + 10):
+    for _ in range(round(max_thickness_mm / 0.2) + 6):
         normals = _normals(points, white, average)
         ahead, behind = points + probe * normals, points - probe * normals
         thickness_mm = voxel_size_mm * np.linalg.norm(points - white.vertices, axis=1)
@@ -75,7 +75,9 @@ def _neighbour_average(mesh: Mesh) -> sparse.csr_array:
 
 
 def _normals(points: np.ndarray, mesh: Mesh, average: sparse.csr_array) -> np.ndarray:
-    normals = Mesh(points, mesh.faces).vertex_normals
+    import igl
+
+    normals = np.nan_to_num(igl.per_vertex_normals(points, mesh.faces.astype(np.int64)))
     normals = normals + average @ normals
     return normals / np.maximum(np.sqrt(_along(normals, normals)), 1e-12)[:, None]
 

@@ -31,6 +31,16 @@ def subsampled(volume: Volume, step: int) -> Volume:
     return Volume(volume.data[::step, ::step, ::step], volume.affine @ np.diag([step] * 3 + [1]))
 
 
+def unit_range(volume: Volume) -> Volume:
+    """Return `volume` with its background at about 0 and its bright tissue at about 1."""
+    low, high = np.percentile(volume.data[::3, ::3, ::3], [5, 99.5])
+    if not high > low:
+        low, high = volume.data.min(), volume.data.max()
+    # The cap keeps a few wild voxels from spreading through the filters.
+    data = (volume.data.astype(np.float32) - np.float32(low)) / np.float32(high - low)
+    return Volume(np.clip(data, 0, 3, out=data), volume.affine)
+
+
 def coarsened(volume: Volume, voxel_size_mm: float) -> Volume:
     """Return `volume` blurred against aliasing, with voxels of about `voxel_size_mm`."""
     data = volume.data.astype(np.float32, copy=False)

@@ -11,7 +11,7 @@ from retinobids.surface.extraction import boundary_mesh, open_disc
 from retinobids.surface.topology import correct_topology
 from retinobids.volume.segmentation.block import Block
 from retinobids.volume.segmentation.boundaries import fit_pial, fit_white
-from retinobids.volume.segmentation.priors import BrainTemplate
+from retinobids.volume.segmentation.masks import BlockPriors
 from retinobids.volume.segmentation.settings import SegmentationSettings
 from retinobids.volume.segmentation.tissues import Tissues
 from retinobids.volume.segmentation.white_matter import (
@@ -55,22 +55,16 @@ class Lobe:
 
 
 def find_white_matter(
-    block: Block, tissues: Tissues, template: BrainTemplate, settings: SegmentationSettings
+    tissues: Tissues, priors: BlockPriors, settings: SegmentationSettings
 ) -> WhiteMatter:
     """Threshold the tissue levels, fill the ventricles and part the hemispheres."""
-    size_mm = block.voxel_size_mm
-    outside_mm = block.warped(template.outside_cerebrum_mm)
-    rightwards_mm = block.rightwards_mm()
-    behind_cut_mm = block.behind_cut_mm(settings.front_mm)
+    size_mm = settings.voxel_size_mm
     score = whiteness(tissues.levels, settings.white_fraction, size_mm)
-    deep = (outside_mm == 0) & (block.warped(template.tissues.grey) < 0.5)
-    score = fill_ventricles(score, tissues.levels, deep & (np.abs(rightwards_mm) > 8), size_mm)
-    masks = split_hemispheres(
-        score, block.warped(template.tissues.white), outside_mm, rightwards_mm, behind_cut_mm > 0
-    )
-    white = masks["L"] | masks["R"] | ((score > 0) & (behind_cut_mm <= 0) & (outside_mm == 0))
-    from_white_mm = ndimage.distance_transform_edt(~white, size_mm).astype(np.float32)
-    return WhiteMatter(score, masks, from_white_mm, behind_cut_mm)
+    score = fill_ventricles(score, tissues.levels, priors.deep, size_mm)
+    masks = split_hemispheres(score, priors)
+    in_front = (score > 0) & (priors.behind_cut_mm <= 0) & (priors.white > 0)
+    from_white_mm = ndimage.distance_transform_edt(~(masks["L"] | masks["R"] | in_front), size_mm)
+    return WhiteMatter(score, masks, from_white_mm.astype(np.float32), priors.behind_cut_mm)
 
 
 def build_lobe(

@@ -12,7 +12,8 @@ FLUID, GREY, WHITE = 0.0, 1.0, 2.0
 
 FIELD_VOXEL_SIZE_MM = 2.4
 WHITE_SIGMA_MM = 7.0
-CONTRAST_SIGMA_MM = 14.0
+# The striate cortex is richer in myelin, and so much brighter, than the cortex around it.
+CONTRAST_SIGMA_MM = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,8 @@ def classify_tissues(
         white = field(image, core, WHITE_SIGMA_MM)
         near = ndimage.binary_dilation(is_white)
         ribbon = ndimage.binary_dilation(near, iterations=max(round(0.8 / voxel_size_mm), 1))
-        ribbon &= ~near & cerebrum & (relative > 0.6 * grey_ratio) & (relative < 1)
+        ribbon &= ~near & cerebrum & (relative < 1)
+        ribbon &= ~ndimage.binary_dilation(relative < 0.8 * grey_ratio)
         grey_ratio = field(image / white, ribbon, CONTRAST_SIGMA_MM)
     if not (core.any() and ribbon.any()):
         return Tissues(np.zeros_like(image), 0.0, noise, 0.0)

@@ -4,10 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from retinobids.core.cortex import Hemi
+from retinobids.volume.segmentation.masks import BlockPriors
 from retinobids.volume.segmentation.tissues import FLUID, GREY, WHITE
 
-# The warped template may be this far out before it costs any cortex.
-CEREBRUM_MARGIN_MM = 5.0
 # An occipital pole may cross the midline, so seeds keep this far from it.
 SEED_FROM_MIDLINE_MM = 14.0
 OWNERS: dict[Hemi, int] = {"L": 1, "R": 2}
@@ -21,10 +20,16 @@ def whiteness(levels: np.ndarray, white_fraction: float, voxel_size_mm: float) -
     sulci never fall to grey matter's. Sharpening restores both.
     """
     clipped = np.clip(levels, GREY - 0.2, WHITE + 0.2)
-    sharpened = 2 * clipped - ndimage.gaussian_filter(clipped, 1.0 / voxel_size_mm)
-    # Fat and vessels are brighter than any white matter.
-    sharpened[levels > WHITE + 1.5] = GREY
-    return sharpened - (GREY + white_fraction)
+    # Fat and arteries are brighter than any white matter.
+    clipped[levels > WHITE + 1.5] = GREY
+    narrow, wide = (ndimage.gaussian_filter(clipped, mm / voxel_size_mm) for mm in (0.6, 1.1))
+    score = 2.5 * narrow - 1.5 * wide - (GREY + white_fraction)
+    # Blades and sulci are sheets. Threads and specks of either shade are vessels or noise.
+    for _ in range(2):
+        company = ndimage.gaussian_filter(np.float32(score > 0), 0.9 / voxel_size_mm, truncate=3)
+        score = np.minimum(score, np.maximum(6 * (company - 0.27), -0.5))
+        score = np.maximum(score, np.minimum(6 * (company - 0.73), 0.5))
+    return score
 
 
 def fill_ventricles(
@@ -46,13 +51,7 @@ def fill_ventricles(
     return np.where(ventricles, np.float32(1), score)
 
 
-def split_hemispheres(
-    score: np.ndarray,
-    white_prior: np.ndarray,
-    outside_cerebrum_mm: np.ndarray,
-    rightwards_mm: np.ndarray,
-    behind_cut: np.ndarray,
-) -> dict[Hemi, np.ndarray]:
+def split_hemispheres(score: np.ndarray, priors: BlockPriors) -> dict[Hemi, np.ndarray]:
     """Return the white voxels that are joined to each hemisphere's core.
 
     Floods from the two cores and from everything that is not cerebrum run through the brightest
@@ -60,11 +59,11 @@ def split_hemispheres(
     """
     from skimage.segmentation import watershed
 
-    white = (score > 0) & behind_cut
-    core = ndimage.binary_erosion(white) & (white_prior > 0.8)
+    white = (score > 0) & (priors.behind_cut_mm > 0)
+    core = ndimage.binary_erosion(white) & (priors.template_white > 0.8)
     markers = np.zeros(score.shape, np.int32)
-    markers[core & (rightwards_mm < -SEED_FROM_MIDLINE_MM)] = OWNERS["L"]
-    markers[core & (rightwards_mm > SEED_FROM_MIDLINE_MM)] = OWNERS["R"]
-    markers[outside_cerebrum_mm > CEREBRUM_MARGIN_MM] = FOREIGN
+    markers[core & (priors.rightwards_mm < -SEED_FROM_MIDLINE_MM)] = OWNERS["L"]
+    markers[core & (priors.rightwards_mm > SEED_FROM_MIDLINE_MM)] = OWNERS["R"]
+    markers[priors.foreign] = FOREIGN
     owners = watershed(-score, markers, mask=white, connectivity=2)
     return {hemi: owners == owner for hemi, owner in OWNERS.items()}

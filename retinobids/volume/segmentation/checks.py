@@ -1,0 +1,147 @@
+"""Stop a segmentation that has failed, with the reason, and warn of one that is doubtful."""
+
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+
+from retinobids.core.cortex import Hemi
+from retinobids.core.errors import InputError
+from retinobids.core.findings import Finding
+from retinobids.core.volume import Volume
+from retinobids.surface.extraction import euler_characteristic
+from retinobids.volume.segmentation.block import Block
+from retinobids.volume.segmentation.lobes import Lobe, WhiteMatter
+from retinobids.volume.segmentation.masks import BlockPriors
+from retinobids.volume.segmentation.placement import Placement
+from retinobids.volume.segmentation.tissues import Tissues
+
+USE_FREESURFER = "run FreeSurfer's recon-all and give its subjects folder with --fs-subjects-dir."
+SIDES: dict[Hemi, str] = {"L": "left", "R": "right"}
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The range of a metric outside which the surfaces are doubtful, and that for failure."""
+
+    sound: tuple[float, float]
+    possible: tuple[float, float]
+    fault: str
+    advice: str
+
+
+_WHOLE_T1W = "Check that it is a T1-weighted image of a whole head, with a correct orientation"
+_QUALITY = "Check the image for motion and noise"
+LIMITS = {
+    "voxel_size_mm": Limit(
+        (0, 1.35), (0, 2.05), "voxels of {:.2g} mm are coarse for the thin folds of visual cortex",
+        "Use a T1w of about 1 mm",
+    ),
+    "field_of_view_mm": Limit(
+        (0, np.inf), (100, 800), "the image spans {:.3g} mm, which is not the size of a head",
+        "Check the voxel size and its unit in the header",
+    ),
+    "template_correlation": Limit(
+        (0.68, 1), (0.58, 1), "it does not look like a T1-weighted brain (correlation with the "
+        "MNI template: {:.2f})", _WHOLE_T1W,
+    ),
+    "brain_scale": Limit(
+        (0.72, 1.15), (0.6, 1.3), "the brain seems {:.2f} times as long as the template's on one "
+        "axis", "Check the voxel size in the header",
+    ),
+    "missing_percent": Limit(
+        (0, 1.5), (0, 8), "{:.0f}% of the back of the brain is outside the image or blank",
+        "Check the field of view, and any defacing or skull stripping",
+    ),
+    "contrast": Limit(
+        (0.13, 1), (0.08, 1), "grey matter is only {:.0%} darker than white matter", _WHOLE_T1W
+    ),
+    "contrast_to_noise": Limit(
+        (3, np.inf), (1.8, np.inf), "the step from grey to white matter is only {:.1f} times the "
+        "noise", _QUALITY,
+    ),
+    "white_volume_ratio": Limit(
+        (0.65, 1.5), (0.4, 2), "the {side} lobe has {:.2f} times the template's white matter",
+        "Check the image for lesions and shading",
+    ),
+    "repaired_percent": Limit(
+        (0, 2.5), (0, 8), "{:.1f}% of the {side} white matter had to change to remove handles",
+        _QUALITY,
+    ),
+    "thickness_mm": Limit(
+        (1.5, 3.3), (1.1, np.inf), "the {side} cortex comes out {:.1f} mm thick", _QUALITY
+    ),
+}  # fmt: skip
+
+
+@dataclass
+class Inspection:
+    """The metrics and warnings of one T1w's segmentation; each check may raise `InputError`."""
+
+    source: object
+    metrics: dict[str, float] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
+
+    def check_image(self, t1w: Volume) -> None:
+        """Refuse what cannot be a usable scan of a head, before any work is done."""
+        if t1w.data.ndim != 3:
+            self._fail(f"it holds {t1w.data.shape[3]} volumes", "Give a single 3-D T1w")
+        if not t1w.data.max() > t1w.data.min():
+            self._fail("every voxel has the same value", "Convert the scan again")
+        extent_mm = t1w.voxel_size_mm * t1w.shape
+        if extent_mm.min() < 30 < extent_mm.max():
+            self._fail(f"it is only {extent_mm.min():.0f} mm thick", _WHOLE_T1W)
+        self._judge("field_of_view_mm", extent_mm.max())
+        self._judge("voxel_size_mm", t1w.voxel_size_mm.max())
+
+    def check_placement(self, placement: Placement) -> None:
+        """Check that a brain was found."""
+        self._judge("template_correlation", placement.correlation)
+        self._judge("brain_scale", max(placement.scales, key=lambda scale: abs(scale - 0.93)))
+
+    def check_coverage(self, block: Block, priors: BlockPriors) -> None:
+        """Check that the image holds all of the back of the brain."""
+        expected = block.t1w.data[priors.expected_cerebrum]
+        blank = expected <= 0.02 * np.percentile(expected, 90) if expected.size else np.ones(1)
+        self._judge("missing_percent", 100 * blank.mean())
+
+    def check_tissues(self, tissues: Tissues) -> None:
+        """Check that grey and white matter can be told apart."""
+        self.metrics["bias_percent"] = 100 * tissues.bias
+        self._judge("contrast", tissues.contrast)
+        self._judge("contrast_to_noise", tissues.contrast / max(tissues.noise, 1e-3))
+
+    def check_white_matter(self, white: WhiteMatter, priors: BlockPriors) -> None:
+        """Check that neither hemisphere is missing or has leaked."""
+        for hemi, sign in (("L", -1), ("R", 1)):
+            side = (priors.behind_cut_mm > 0) & (sign * priors.rightwards_mm > 0)
+            expected = max(float(priors.template_white[side].sum()), 1)
+            self._judge("white_volume_ratio", white.masks[hemi].sum() / expected, hemi)
+
+    def check_lobe(self, lobe: Lobe) -> None:
+        """Check that a lobe is a disc that looks like cortex."""
+        cortex = lobe.cortex
+        self._judge("repaired_percent", 100 * lobe.repaired_fraction, cortex.hemi)
+        thickness_mm = np.linalg.norm(cortex.pial_mm - cortex.white.vertices, axis=1)
+        self._judge("thickness_mm", float(np.median(thickness_mm)), cortex.hemi)
+        self.metrics[f"area_mm2_{cortex.hemi}"] = float(cortex.midthickness.face_areas.sum())
+        if euler_characteristic(cortex.white) != 1:
+            self._fail(f"the {SIDES[cortex.hemi]} surface is not a disc", _QUALITY)
+
+    def _judge(self, name: str, value: float, hemi: Hemi | None = None) -> None:
+        limit = LIMITS[name]
+        self.metrics[f"{name}_{hemi}" if hemi else name] = float(value)
+        fault = limit.fault.format(value, side=SIDES[hemi] if hemi else "")
+        if not limit.possible[0] <= value <= limit.possible[1]:
+            self._fail(fault, limit.advice)
+        if not limit.sound[0] <= value <= limit.sound[1]:
+            message = (
+                f"The surfaces built from the T1w may be wrong: {fault}. Look at their outlines "
+                f"in the report. {limit.advice}, or {USE_FREESURFER}"
+            )
+            self.findings.append(Finding("doubtful-segmentation", message))
+
+    def _fail(self, fault: str, advice: str) -> NoReturn:
+        raise InputError(
+            self.source, f"no surfaces could be built: {fault}", f"{advice}, or {USE_FREESURFER}"
+        )
