@@ -10,6 +10,7 @@ MAX_APERTURE_VALUES = 2**31  # 1,800 frames of 1,080 by 1,080 pixels.
 MAX_TEXT_BYTES = 2**20  # Protocols, settings and filters.
 MAX_TEXT_VALUES = 100_000  # The same, once YAML's aliases are expanded.
 MAX_TABLE_BYTES = 2**28  # Confounds and events.
+MAX_PROTOCOL_ENTRIES = 5_000
 MAX_BLOCKS_PER_RUN = 200
 MAX_RUNS = 1_000  # For each participant.
 

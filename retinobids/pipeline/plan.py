@@ -19,7 +19,7 @@ class PlannedRun:
     ----------
     name
         Its entities without the participant, such as ``ses-1_task-ring_run-01``.
-    entities, metadata
+    entities, metadata, sidecars
         As in `BidsFile`.
     shape
         From the header: (i, j, k, volumes), or (vertices, volumes) on a surface.
@@ -35,6 +35,7 @@ class PlannedRun:
     repetition_time_s: float
     stimulus: RunStimulus
     shape: tuple[int, ...] = ()
+    sidecars: tuple[Path, ...] = ()
     echoes: tuple[BidsFile, ...] = ()
     preprocessed: PreprocessedRun | None = None
 
@@ -51,6 +52,8 @@ class Plan:
         Every image in the participant's ``fmap`` folders.
     map_files
         For each hemisphere, the imported maps by quantity.
+    fsaverage_spheres
+        For series on fsaverage: its own spheres, if the subjects folder has them.
     input_files
         Everything that is read, for provenance and reruns.
     """
@@ -65,5 +68,6 @@ class Plan:
     runs: tuple[PlannedRun, ...] = ()
     fieldmap_files: tuple[BidsFile, ...] = ()
     map_files: Mapping[Hemi, Mapping[str, Path]] = field(default_factory=dict)
+    fsaverage_spheres: Mapping[Hemi, Path] = field(default_factory=dict)
     input_files: tuple[Path, ...] = ()
     findings: tuple[Finding, ...] = ()
