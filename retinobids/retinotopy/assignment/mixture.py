@@ -1,0 +1,129 @@
+"""Each voxel as a mixture of the cortex that it covers.
+
+A voxel in a sulcus sums both banks, which Warnking et al. (2002) leave as an open problem. Complex
+amplitudes add linearly, so the response on the cortex solves a linear inverse problem. The prior
+is a Gaussian process along the surface, whose local variance is learnt from the data: a silent
+bank then gives its share of a voxel back to the responsive one.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from retinobids.core.series import Units
+from retinobids.retinotopy.assignment.footprint import footprint
+from retinobids.retinotopy.assignment.region import Region
+from retinobids.retinotopy.assignment.response import Response
+from retinobids.surface.geodesics import spread_vertices
+from retinobids.surface.smoothing import gaussian_kernel
+
+# Veins, misregistration and uneven gain: no voxel is trusted to better than this of its amplitude.
+MODEL_ERROR = 0.1
+# The prior is a sum of two scales; the coarse one is this much wider and holds this much variance.
+COARSE_WIDTH = 2.0
+COARSE_SHARE = 0.9
+PRIOR_ROUNDS = 3
+PRIOR_FLOOR = 0.003
+MAX_ITERATIONS = 80
+TOLERANCE = 2e-3
+
+
+def unmix(
+    responses: Sequence[Response], units: Units, region: Region, *, sigma_mm: float, seed: int
+) -> list[Response]:
+    """Return each of the units' responses on the region's vertices, with its posterior error."""
+    nodes = spread_vertices(region.graph, 1.2 * sigma_mm)
+    basis = _rows_to_one(gaussian_kernel(region.graph, nodes, 0.8 * sigma_mm).T, order=1)
+    mixing, independence = footprint(units, region, basis, len(responses[0].values))
+    fill = mixing.sum(axis=1)
+    rows = np.flatnonzero(fill > 0.02)
+    mixing = mixing[rows]
+    mixing.data[mixing.data < 2e-3 * mixing.data.max()] = 0
+    mixing.eliminate_zeros()
+
+    wide_mm = COARSE_WIDTH * sigma_mm
+    coarse = gaussian_kernel(region.graph, spread_vertices(region.graph, wide_mm), wide_mm)
+    coarse = coarse[:, nodes].T
+    scales = [
+        np.sqrt(1 - COARSE_SHARE) * sparse.eye_array(len(nodes)),
+        np.sqrt(COARSE_SHARE) * _rows_to_one(coarse, order=2),
+    ]
+    prior = sparse.hstack(scales, format="csr", dtype=np.float32)
+
+    seen = [response.take(rows) for response in responses]
+    weights = [
+        np.sqrt(independence[rows] / (one.variance + (MODEL_ERROR * np.abs(one.values)) ** 2))
+        for one in seen
+    ]
+    whitened = [_scale_rows(mixing, weight) for weight in weights]
+    sizes = np.array([_amplitude(one, fill[rows]) for one in seen])
+
+    spread = np.ones(len(nodes))
+    for _ in range(PRIOR_ROUNDS):
+        power = np.zeros(region.mesh.vertex_count)
+        for one, weight, matrix, size in zip(seen, weights, whitened, sizes, strict=True):
+            data = (one.values * weight)[:, None]
+            found = _solve(matrix, _scale_rows(prior, size * spread), data, 5 * TOLERANCE)
+            power += np.abs(basis @ found[:, 0] / size) ** 2 / len(seen)
+        spread = np.sqrt(region.near.mean(power, np.ones_like(power))[nodes] + PRIOR_FLOOR)
+
+    rng, results = np.random.default_rng(seed), []
+    for one, weight, matrix, size in zip(seen, weights, whitened, sizes, strict=True):
+        root, samples = _scale_rows(prior, size * spread), one.noise.shape[1]
+        # A draw from the prior, measured with real noise and recovered, errs as the answer does.
+        draws = root @ (rng.normal(size=(root.shape[1], 2 * samples)).view(complex))
+        data = one.columns() * weight[:, None]
+        data[:, -samples:] += matrix @ draws
+        found = _solve(matrix, root, data, TOLERANCE)
+        found[:, -samples:] -= draws
+        columns = basis @ found
+        error = np.mean(np.abs(columns[:, -samples:]) ** 2, axis=1) / 2
+        results.append(one.from_columns(columns, region.near.mean(error, np.ones_like(error))))
+    return results
+
+
+def _amplitude(response: Response, fill: np.ndarray) -> float:
+    """Return the typical size of the real or imaginary part in responsive grey matter."""
+    evidence = np.maximum(response.snr**2 - 4, 0) * (fill > 0.3)
+    if not evidence.any():
+        return 1e-6
+    logs = np.log(np.abs(response.values[evidence > 0]) / fill[evidence > 0])
+    return float(np.exp(np.average(logs, weights=evidence[evidence > 0])) / np.sqrt(2))
+
+
+def _scale_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
+    data = (matrix.data * np.repeat(factors, np.diff(matrix.indptr))).astype(np.float32)
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _rows_to_one(matrix: sparse.sparray, order: int) -> sparse.csr_array:
+    matrix = sparse.csr_array(matrix)
+    norms = matrix.power(order).sum(axis=1) ** (1 / order)
+    return _scale_rows(matrix, 1 / np.maximum(norms, 1e-12))
+
+
+def _solve(
+    mixing: sparse.csr_array, root: sparse.csr_array, data: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Return ``root @ x`` for the x that minimises ``|data - mixing @ root @ x|^2 + |x|^2``.
+
+    Conjugate gradients on all columns at once, which SciPy's solver cannot do.
+    """
+    back, root_back = mixing.T, root.T
+    residual = root_back @ (back @ np.ascontiguousarray(data, np.complex64).view(np.float32))
+    # Jacobi's preconditioner, taking the nodes under one bump as seen by the same voxels.
+    column_power = root_back.power(2) @ (back @ mixing.sum(axis=1))
+    inverse = (1 / (1 + column_power))[:, None].astype(np.float32)
+    solution, direction = np.zeros_like(residual), inverse * residual
+    size = first = np.einsum("ij,ij->j", residual, direction)
+    for _ in range(MAX_ITERATIONS):
+        if (size <= tolerance**2 * first).all():
+            break
+        image = root_back @ (back @ (mixing @ (root @ direction))) + direction
+        step = size / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-30)
+        solution += step * direction
+        residual -= step * image
+        previous, size = size, np.einsum("ij,ij->j", residual, inverse * residual)
+        direction = inverse * residual + size / np.maximum(previous, 1e-30) * direction
+    return np.ascontiguousarray(root @ solution).view(np.complex64)

@@ -1,0 +1,104 @@
+"""The cortex that responds, both hemispheres as one mesh, since voxels straddle the midline."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, special
+from scipy.spatial import cKDTree
+
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.mesh import Mesh
+from retinobids.core.series import Units, VoxelUnits
+from retinobids.surface.geodesics import distance_graph
+from retinobids.surface.smoothing import Smoother
+
+# Evidence is pooled over this many neighbouring units, and must be this unlikely under noise.
+POOLED_UNITS = 12
+FALSE_ALARM = 1e-5
+MARGIN_MM = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Part of the mid-thickness surfaces.
+
+    Attributes
+    ----------
+    depth_mm
+        (n, 3) from the white surface to the pial one.
+    indices
+        The hemisphere's vertices that are in the region; they follow each other in `mesh`.
+    """
+
+    mesh: Mesh
+    depth_mm: np.ndarray
+    indices: Mapping[Hemi, np.ndarray]
+
+    @cached_property
+    def graph(self) -> sparse.csr_array:
+        """Distances between neighbouring vertices."""
+        return distance_graph(self.mesh)
+
+    @cached_property
+    def near(self) -> Smoother:
+        """Pools over about one voxel's neighbours."""
+        return Smoother(self.graph, 2.5)
+
+    @cached_property
+    def wide(self) -> Smoother:
+        """Pools over the neighbourhood in which Warnking et al. look for phase wraps."""
+        return Smoother(self.graph, 4.5)
+
+    def rows(self, hemi: Hemi) -> slice:
+        """Return where a hemisphere's vertices lie in `mesh`."""
+        before = list(self.indices)[: list(self.indices).index(hemi)]
+        start = sum(len(self.indices[other]) for other in before)
+        return slice(start, start + len(self.indices[hemi]))
+
+    def gather(self, values: Mapping[Hemi, np.ndarray]) -> np.ndarray:
+        """Return the region's share of values that run over whole hemispheres."""
+        return np.concatenate([values[hemi][kept] for hemi, kept in self.indices.items()])
+
+
+def unit_positions(units: Units, cortices: Mapping[Hemi, Cortex], count: int) -> np.ndarray:
+    """Return the (count, 3) positions of units; NaN for one that no vertex takes."""
+    if isinstance(units, VoxelUnits):
+        return units.positions_mm
+    rows = np.concatenate([units.unit_of_vertex[hemi] for hemi in cortices])
+    points = np.vstack([cortex.midthickness.vertices for cortex in cortices.values()])[rows >= 0]
+    sums = [np.bincount(rows[rows >= 0], axis, count) for axis in points.T]
+    with np.errstate(invalid="ignore"):
+        return np.column_stack(sums) / np.bincount(rows[rows >= 0], minlength=count)[:, None]
+
+
+def responsive_units(positions_mm: np.ndarray, chi_square: np.ndarray, degrees: int) -> np.ndarray:
+    """Return which units lie in a neighbourhood whose power is beyond chance.
+
+    Interpolation makes neighbours' noise alike, so they count as half as many units.
+    """
+    known = np.flatnonzero(np.isfinite(positions_mm).all(axis=1) & (chi_square > 0))
+    responsive = np.zeros(len(chi_square), bool)
+    if len(known) <= POOLED_UNITS:
+        return responsive
+    pooled_degrees = degrees * POOLED_UNITS / 2
+    threshold = degrees * special.chdtri(pooled_degrees, FALSE_ALARM) / pooled_degrees
+    trials = known[chi_square[known] > threshold]
+    _, nearest = cKDTree(positions_mm[known]).query(positions_mm[trials], POOLED_UNITS)
+    # The cap keeps one wild unit from carrying its neighbours.
+    responsive[trials] = np.minimum(chi_square, 3 * threshold)[known[nearest]].mean(1) > threshold
+    return responsive
+
+
+def region_around(points_mm: np.ndarray, cortices: Mapping[Hemi, Cortex]) -> Region:
+    """Return the cortex within `MARGIN_MM` of some points."""
+    tree = cKDTree(points_mm)
+    vertices, faces, depths, indices = [], [], [], {}
+    for hemi, cortex in cortices.items():
+        gap_mm, _ = tree.query(cortex.midthickness.vertices, distance_upper_bound=MARGIN_MM)
+        part, indices[hemi] = cortex.midthickness.submesh(np.isfinite(gap_mm))
+        faces.append(part.faces + sum(len(earlier) for earlier in depths))
+        vertices.append(part.vertices)
+        depths.append((cortex.pial_mm - cortex.white.vertices)[indices[hemi]])
+    return Region(Mesh(np.vstack(vertices), np.vstack(faces)), np.vstack(depths), indices)

@@ -1,0 +1,161 @@
+"""Whether maps lie on the brain as retinotopy does. Nothing is corrected here, only reported.
+
+Each hemisphere sees the opposite hemifield, ventral cortex sees the upper field, and eccentricity
+grows forwards without a jump.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.findings import Finding
+from retinobids.core.visual_field import VisualFieldMap, wrap_deg
+
+MIN_AREA_MM2 = 300.0
+# Measured maps favour the lower field, which moves the estimate by up to about 10 degrees.
+MAX_OFFSET_DEG = 20.0
+MIN_CORRELATION = 0.1
+MAX_SEAM = 0.6
+LEVELS = 180
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """How the maps lie; NaN for what cannot be told.
+
+    Attributes
+    ----------
+    offset_deg
+        How far anticlockwise of the opposite hemifield the angles are centred.
+    upper_is_ventral
+        Correlation of elevation with ventral position, once the offset is taken out.
+    grows_forwards
+        From -1 to 1: how consistently eccentricity rises towards the front.
+    eccentricity_seam
+        The length of the line where eccentricity jumps, over that of a line of one eccentricity.
+    ipsilateral_share
+        Of the responsive area, more than 10 degrees past the vertical meridian.
+    """
+
+    offset_deg: float = np.nan
+    upper_is_ventral: float = np.nan
+    grows_forwards: float = np.nan
+    eccentricity_seam: float = np.nan
+    ipsilateral_share: float = np.nan
+
+
+def measure_orientation(
+    cortices: Mapping[Hemi, Cortex], maps: Mapping[Hemi, VisualFieldMap], *, wedges: int = 1
+) -> Orientation:
+    """Measure the more reliable half of the maps; angles are known up to 360 / `wedges`."""
+    parts, count = [], 0
+    for hemi, field in maps.items():
+        known = field.weight > 0
+        if not known.any():
+            continue
+        mesh, kept = cortices[hemi].midthickness.submesh(
+            field.weight >= np.median(field.weight[known])
+        )
+        # Turned so that both hemispheres should be centred on 0.
+        angle = wrap_deg(field.angle_deg[kept] - (180 if hemi == "R" else 0))
+        upwards = np.full(len(kept), 1 if hemi == "L" else -1)
+        values = np.column_stack([angle, field.eccentricity_deg[kept], upwards, mesh.vertex_areas])
+        parts.append((mesh.vertices, values, mesh.edges + count))
+        count += len(kept)
+    if not count:
+        return Orientation()
+    points, values, edges = (np.vstack(part) for part in zip(*parts, strict=True))
+    angle, eccentricity, upwards, areas = values.T
+    if areas.sum() < MIN_AREA_MM2:
+        return Orientation()
+
+    measured = {}
+    if np.isfinite(angle).any():
+        offset = _offset_deg(angle[edges], wedges)
+        centred = wrap_deg(min(wedges, 2) * (angle - offset)) / min(wedges, 2)
+        measured["offset_deg"] = offset
+        measured["upper_is_ventral"] = _ventral(upwards * np.sin(np.radians(centred)), points)
+        measured["ipsilateral_share"] = areas[np.abs(angle) > 100].sum() / areas.sum()
+    edges = edges[np.isfinite(eccentricity[edges]).all(axis=1)]
+    if len(edges):
+        forwards_mm = np.diff(points[edges, 1])[:, 0]
+        rising = np.sign(np.diff(eccentricity[edges])[:, 0])
+        measured["grows_forwards"] = rising @ forwards_mm / max(np.abs(forwards_mm).sum(), 1e-9)
+        measured["eccentricity_seam"] = _seam(eccentricity[edges])
+    return Orientation(**{name: round(float(value), 3) for name, value in measured.items()})
+
+
+def orientation_findings(found: Orientation, keys: Mapping[str, str]) -> list[Finding]:
+    """Return what is amiss; `keys` says what to check for a mirror, offset and eccentricity."""
+    findings, offset = [], found.offset_deg
+    if found.upper_is_ventral < -MIN_CORRELATION:
+        swapped = "Up and down are" if abs(offset) < 45 else "Left and right are"
+        what = f"{swapped} exchanged" if abs(abs(offset) - 90) > 45 else "The axes are exchanged"
+        message = (
+            f"The polar angle map is mirrored. {what}, since each hemisphere should see the "
+            "opposite hemifield and ventral cortex the upper field. A display seen in a mirror or "
+            f"a reversed direction does this: check {keys['mirror']}."
+        )
+        findings.append(Finding("mirrored-angles", message))
+    elif abs(offset) > MAX_OFFSET_DEG:
+        message = (
+            f"Polar angles are turned by about {offset:+.0f} degrees from the hemifield that each "
+            f"hemisphere should see. This offset was not applied: check {keys['offset']}."
+        )
+        findings.append(Finding("angle-offset", message))
+    elif found.ipsilateral_share > 0.02:
+        message = (
+            f"{found.ipsilateral_share:.0%} of the most responsive cortex prefers its own side of "
+            "the visual field. These ipsilateral responses are kept in the maps."
+        )
+        findings.append(Finding("ipsilateral-responses", message, "note"))
+    if found.grows_forwards < -MIN_CORRELATION:
+        message = (
+            "Eccentricity falls from the occipital pole forwards, where it should grow: check "
+            f"{keys['eccentricity']}."
+        )
+        findings.append(Finding("reversed-eccentricity", message))
+    elif found.eccentricity_seam > MAX_SEAM:
+        message = (
+            "Eccentricity jumps from its largest to its smallest value in the middle of the map: "
+            f"check {keys['eccentricity']}."
+        )
+        findings.append(Finding("eccentricity-seam", message))
+    return findings
+
+
+def _offset_deg(edge_angles_deg: np.ndarray, wedges: int) -> float:
+    """Find the angles that the map never runs through: they should lie opposite 0.
+
+    The map turns back at the vertical meridians, so lines of equal angle end there. Counting
+    such lines, and not area, keeps the larger share of the lower field from biasing this.
+    """
+    if wedges > 2:
+        return 0.0
+    start, end = (wedges * edge_angles_deg[np.isfinite(edge_angles_deg).all(axis=1)]).T
+    step = wrap_deg(end - start)
+    start, step = start[np.abs(step) < 60], step[np.abs(step) < 60]
+    level = ((start + step / 2) % 360 * LEVELS / 360).astype(int) % LEVELS
+    lines = ndimage.gaussian_filter1d(np.bincount(level, np.abs(step), LEVELS), 3, mode="wrap")
+    shortfall = np.maximum(lines.min() + 0.25 * np.ptp(lines) - lines, 0)
+    opposite = shortfall @ np.exp(2j * np.pi * (np.arange(LEVELS) + 0.5) / LEVELS)
+    return float(np.angle(-opposite, deg=True) / wedges)
+
+
+def _ventral(height: np.ndarray, points_mm: np.ndarray) -> float:
+    """Correlate at equal front-to-back position, so that the head's pitch does not matter."""
+    known = np.isfinite(height)
+    trend = np.column_stack([np.ones(known.sum()), points_mm[known, 1]])
+    pair = np.column_stack([height[known], -points_mm[known, 2]])
+    first, second = (pair - trend @ np.linalg.lstsq(trend, pair)[0]).T
+    return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
+
+
+def _seam(edge_eccentricities_deg: np.ndarray) -> float:
+    low, high = np.sort(edge_eccentricities_deg, axis=1).T
+    inner, middle, outer = np.percentile(low, [20, 50, 80])
+    jumps = np.count_nonzero((low < inner) & (high > outer))
+    return jumps / max(np.count_nonzero((low <= middle) & (high > middle)) - jumps, 1)

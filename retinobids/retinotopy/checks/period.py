@@ -1,0 +1,120 @@
+"""Whether a run's responses repeat with the stated period."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from retinobids.core.findings import Finding
+from retinobids.core.series import RunSeries
+from retinobids.retinotopy.estimate import RunSpectrum
+from retinobids.retinotopy.phase.fourier import percent_change, response_window
+from retinobids.retinotopy.stimulus import Sweep
+
+MAX_UNITS = 8000
+STEPS_PER_BIN = 4
+TOP_SHARE = 0.01
+# Noise alone gives the top share of units a whitened power of 5.6.
+CLEAR_POWER = 10.0
+# Slippage over a whole block, in cycles, from which a period counts as wrong.
+MAX_SLIP = 0.25
+SHORTEST_PERIOD_S = 8.0
+
+
+def run_spectrum(name: str, series: RunSeries, blocks: Sequence[Sweep]) -> RunSpectrum:
+    """Return the mean spectrum of the units that are most periodic, at whatever frequency."""
+    hz, power, whitened = _periodogram(_sample(series), series.times_s)
+    top = np.argsort(whitened.max(axis=1))[-_top_count(power) :]
+    return RunSpectrum(
+        name=name,
+        frequency_hz=hz,
+        amplitude_percent=np.sqrt(power[top]).mean(axis=0),
+        stimulus_hz=tuple(dict.fromkeys(1 / block.period_s for block in blocks)),
+    )
+
+
+def measured_periods_s(
+    series: RunSeries, blocks: Sequence[Sweep], *, delay_s: float
+) -> list[float | None]:
+    """Return, for each block, the period that the data show if it is clearly not the stated one."""
+    data, periods = _sample(series), []
+    for block in blocks:
+        window = response_window(block, series.times_s, delay_s)
+        others = [
+            1 / other.period_s
+            for other in blocks
+            if other is not block
+            and (response_window(other, series.times_s, delay_s) & window).any()
+        ]
+        periods.append(_other_period(data[:, window], series.times_s[window], block, others))
+    return periods
+
+
+def period_finding(names: Sequence[str], block: Sweep, measured_s: float) -> Finding:
+    """Return the warning for runs whose responses repeat every `measured_s`."""
+    ratio = block.period_s / measured_s
+    if ratio > 1.5 and abs(ratio - round(ratio)) < 0.1:
+        cause = "With several wedges, period_s is the time between two of them, not a whole turn"
+    else:
+        cause = "Either period_s or the run's RepetitionTime is wrong"
+    return Finding(
+        "wrong-period",
+        f"The spectral peak of {', '.join(names)} lies at a period of {measured_s:.1f} s, not at "
+        f"the stated {block.period_s:g} s, so its maps cannot be trusted. {cause}: check period_s "
+        "in the protocol.",
+    )
+
+
+def _other_period(
+    data: np.ndarray, times_s: np.ndarray, block: Sweep, others_hz: Sequence[float]
+) -> float | None:
+    hz, _, whitened = _periodogram(data, times_s)
+    count, bin_hz = _top_count(whitened), hz[0] * STEPS_PER_BIN
+    height = np.partition(whitened, -count, axis=0)[-count:].mean(axis=0)
+    stated_hz = 1 / block.period_s
+    sought = (hz > 1.4 * bin_hz) & (hz < max(1 / SHORTEST_PERIOD_S, 1.5 * stated_hz))
+    for other_hz in others_hz:
+        sought &= np.abs(hz / other_hz - np.round(hz / other_hz)) * other_hz > bin_hz
+    peak = int(np.argmax(height * sought))
+    if not sought[peak] or height[peak] < CLEAR_POWER or not 0 < peak < len(hz) - 1:
+        return None
+    before, top, after = height[peak - 1 : peak + 2]
+    shift = np.clip((before - after) / min(2 * (before - 2 * top + after), -1e-9), -0.5, 0.5)
+    peak_hz = hz[peak] + shift * hz[0]
+    slip, multiple = abs(peak_hz - stated_hz) / bin_hz, peak_hz / stated_hz
+    # A narrow stimulus drives its harmonics strongly, and breathing has its own peaks.
+    margin = 4 if multiple > 1.5 and abs(multiple - round(multiple)) < 0.1 else 2
+    if slip < MAX_SLIP or (slip > 1 and top < margin * np.interp(stated_hz, hz, height)):
+        return None
+    return float(1 / peak_hz)
+
+
+def _sample(series: RunSeries) -> np.ndarray:
+    live = np.flatnonzero(np.ptp(series.data, axis=1) > 0)
+    if not len(live):
+        return np.zeros((1, len(series.times_s)), np.float32)
+    return percent_change(series.data[live[:: len(live) // MAX_UNITS + 1]])
+
+
+def _top_count(units: np.ndarray) -> int:
+    return max(int(TOP_SHARE * len(units)), 1)
+
+
+def _periodogram(data: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return frequencies, each unit's squared amplitude, and that over the noise's.
+
+    Each sinusoid is fitted beside a linear drift, which keeps the peak in place in short runs.
+    """
+    step_s = float(np.median(np.diff(times_s)))
+    hz = np.arange(1, STEPS_PER_BIN * len(times_s) // 2) / (STEPS_PER_BIN * len(times_s) * step_s)
+    drift = linalg.orth(np.column_stack([np.ones(len(times_s)), times_s - times_s.mean()]))
+    cosine, sine = (wave(2 * np.pi * times_s[:, None] * hz) for wave in (np.cos, np.sin))
+    cosine, sine = (wave - drift @ (drift.T @ wave) for wave in (cosine, sine))
+    cosine /= np.linalg.norm(cosine, axis=0)
+    sine -= cosine * np.sum(cosine * sine, axis=0)
+    sine /= np.maximum(np.linalg.norm(sine, axis=0), 1e-12)
+    power = sum((data @ wave.astype(np.float32)) ** 2 for wave in (cosine, sine)) * 2 / len(times_s)
+    relative = power / np.maximum(power.mean(axis=1, keepdims=True), 1e-30)
+    typical = np.median(relative[:: len(relative) // 1000 + 1], axis=0) / np.log(2)
+    colour = ndimage.median_filter(typical, 8 * STEPS_PER_BIN + 1, mode="nearest")
+    return hz, power, relative / np.maximum(colour, 1e-30)

@@ -1,0 +1,163 @@
+"""Each unit's response at the stimulus frequency, by least squares.
+
+Warnking et al. (2002) read one bin of a Fourier transform. Fitting the same sinusoid also serves
+periods that are no multiple of the repetition time, partial cycles, dropped volumes and blocks.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from retinobids.core.series import RunSeries
+from retinobids.retinotopy.stimulus import Ring, Sweep, Wedge
+
+HARMONICS = (2, 3, 4)
+DRIFT_S_PER_DEGREE = 150.0
+NOISE_SAMPLES = 4
+# The columns of a response: the whole block, its two halves, then samples of noise alone.
+WHOLE, HALVES, NOISE = 0, (1, 2), slice(3, 3 + NOISE_SAMPLES)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockResponse:
+    """One block's complex amplitudes, in percent of each unit's mean.
+
+    Attributes
+    ----------
+    values
+        (units, columns) as in `WHOLE`, `HALVES` and `NOISE`. The phase is the lag of the peak
+        behind the block's onset. The halves are NaN for a block of less than two cycles.
+    variance
+        (units,) of the real or the imaginary part of the whole; infinite without data.
+    """
+
+    block: Wedge | Ring
+    values: np.ndarray
+    variance: np.ndarray
+
+
+def percent_change(data: np.ndarray) -> np.ndarray:
+    """Return (units, volumes) centred series; rows without data are 0.
+
+    Series that arrive already centred keep their scale.
+    """
+    centred = np.where(np.isfinite(data).all(axis=1, keepdims=True), data, 0).astype(np.float32)
+    mean = centred.mean(axis=1, keepdims=True)
+    centred -= mean
+    spread = np.abs(centred).max(axis=1, keepdims=True)
+    if 2 * np.count_nonzero(mean > spread) > np.count_nonzero(spread):
+        centred *= np.divide(100, mean, out=np.zeros_like(mean), where=mean > 0)
+    return centred
+
+
+def response_window(block: Sweep, times_s: np.ndarray, delay_s: float) -> np.ndarray:
+    """Return which volumes hold the response to `block`."""
+    return (times_s >= block.onset_s + delay_s) & (times_s < block.end_s + delay_s)
+
+
+def drifts(times_s: np.ndarray, slowest_period_s: float) -> np.ndarray:
+    """Return (volumes, k) polynomials, too few to absorb a response of this period."""
+    duration_s = np.ptp(times_s)
+    degree = max(1, min(1 + duration_s // DRIFT_S_PER_DEGREE, duration_s // (2 * slowest_period_s)))
+    return np.polynomial.legendre.legvander(
+        2 * (times_s - times_s[0]) / duration_s - 1, int(degree)
+    )
+
+
+def fit_blocks(
+    series: RunSeries, blocks: Sequence[Wedge | Ring], *, delay_s: float
+) -> list[BlockResponse]:
+    """Fit all of a run's blocks at once; `delay_s` only places their windows."""
+    data, times_s = percent_change(series.data), series.times_s
+    windows = [response_window(block, times_s, delay_s) for block in blocks]
+    nuisance = _nuisance(series, blocks, windows)
+    waves = [_wave(b, times_s) * window for b, window in zip(blocks, windows, strict=True)]
+    whole, gain = _solve(data, waves, nuisance)
+    halves = [wave * half for wave, w in zip(waves, windows, strict=True) for half in _halves(w)]
+    split, _ = _solve(data, halves, nuisance)
+
+    basis = linalg.orth(np.column_stack([_real_columns(waves), nuisance])).astype(np.float32)
+    data -= (data @ basis) @ basis.T
+    white = np.einsum("ij,ij->i", data, data) / max(len(times_s) - basis.shape[1], 1)
+
+    responses = []
+    for k, block in enumerate(blocks):
+        noise = _noise_nearby(data, basis, times_s, block.period_s) * np.sqrt(gain[k])
+        live = white > 0
+        # Each unit's level comes from all frequencies, and the noise's colour from all units.
+        power = np.mean(np.abs(noise[live]) ** 2, axis=1) / 2
+        variance = np.full(len(white), np.inf)
+        variance[live] = white[live] * np.mean(power / white[live]) if live.any() else np.inf
+        values = np.column_stack(
+            [whole[:, k], split[:, 2 * k : 2 * k + 2], noise[:, :NOISE_SAMPLES]]
+        )
+        if windows[k].sum() * series.repetition_time_s < 1.8 * block.period_s:
+            values[:, HALVES] = np.nan
+        values *= np.exp(2j * np.pi * series.offsets_s / block.period_s)[:, None]
+        values[~live] = 0
+        responses.append(BlockResponse(block, values.astype(np.complex64), variance))
+    return responses
+
+
+def _wave(block: Sweep, times_s: np.ndarray, harmonic: int = 1) -> np.ndarray:
+    return np.exp(2j * np.pi * harmonic * (times_s - block.onset_s) / block.period_s)
+
+
+def _halves(window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    early = np.cumsum(window) <= window.sum() / 2
+    return early, ~early
+
+
+def _real_columns(waves: Sequence[np.ndarray]) -> np.ndarray:
+    return np.column_stack([part for wave in waves for part in (wave.real, wave.imag)])
+
+
+def _nuisance(
+    series: RunSeries, blocks: Sequence[Sweep], windows: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Return an orthonormal basis of drifts, confounds, each block's mean level and harmonics."""
+    times_s = series.times_s
+    confounds = series.confounds - series.confounds.mean(axis=0)
+    confounds = confounds / np.maximum(np.linalg.norm(confounds, axis=0), 1e-12)
+    columns = [drifts(times_s, max(block.period_s for block in blocks)), confounds, *windows]
+    for block, window in zip(blocks, windows, strict=True):
+        together = [b for b, other in zip(blocks, windows, strict=True) if (window & other).any()]
+        resolution_hz = 1 / (window.sum() * series.repetition_time_s)
+        for harmonic in HARMONICS:
+            hz = harmonic / block.period_s
+            apart = all(abs(hz - 1 / other.period_s) > resolution_hz / 2 for other in together)
+            if apart and hz < 0.5 / series.repetition_time_s:
+                columns.append(_real_columns([_wave(block, times_s, harmonic) * window]))
+    return linalg.orth(np.column_stack(columns))
+
+
+def _solve(
+    data: np.ndarray, waves: Sequence[np.ndarray], nuisance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (units, waves) amplitudes, and each one's variance under unit white noise."""
+    design = _real_columns(waves)
+    inverse = np.linalg.pinv(design - nuisance @ (nuisance.T @ design))
+    parts = data @ inverse.T.astype(np.float32)
+    return parts[:, 0::2] + 1j * parts[:, 1::2], (inverse**2).sum(axis=1).reshape(-1, 2).mean(
+        axis=1
+    )
+
+
+def _noise_nearby(
+    residuals: np.ndarray, basis: np.ndarray, times_s: np.ndarray, period_s: float
+) -> np.ndarray:
+    """Return (units, k) amplitudes at the nearest free frequencies, of variance 1 if white.
+
+    They keep the noise's correlation between units, which later stages need for their errors.
+    """
+    hz = np.arange(1, max(len(times_s) // 2, 2 * NOISE_SAMPLES + 1)) / np.ptp(times_s)
+    waves = np.exp(2j * np.pi * times_s[:, None] * hz)
+    waves -= basis @ (basis.T @ waves)
+    power = np.sum(np.abs(waves) ** 2, axis=0)
+    taken = power < 0.5 * len(times_s)
+    chosen = np.lexsort((np.abs(np.log(hz * period_s)), taken))[: 2 * NOISE_SAMPLES]
+    waves = waves[:, chosen] / np.sqrt(np.maximum(power[chosen], 1e-12) / 2)
+    parts = residuals @ _real_columns(list(waves.T)).astype(np.float32)
+    return parts[:, 0::2] + 1j * parts[:, 1::2]
