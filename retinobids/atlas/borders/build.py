@@ -9,10 +9,11 @@ import numpy as np
 from retinobids.atlas.borders.cohort import listed, match_cohort
 from retinobids.atlas.borders.completion import align_and_complete
 from retinobids.atlas.borders.frame import axis_crossings, foveal_origin
+from retinobids.atlas.borders.outliers import distance_from_others_mm, outlying
 from retinobids.atlas.borders.probability import area_probabilities
 from retinobids.atlas.borders.result import BorderAtlas
 from retinobids.atlas.borders.settings import BorderAtlasSettings
-from retinobids.atlas.borders.shape_model import distance_from_others_mm, fit_shape_model, outlying
+from retinobids.atlas.borders.shape_model import fit_shape_model
 from retinobids.core.areas import Border
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings import Finding
@@ -45,7 +46,7 @@ def build_atlas(
     shapes = shapes - origins
     measured = np.isfinite(cohort.points_mm[..., 0])
     distance_mm = distance_from_others_mm(shapes, measured)
-    is_outlier = outlying(distance_mm, outlier_z=settings.outlier_z)
+    is_outlier = outlying(shapes, distance_mm, outlier_z=settings.outlier_z)
     outliers = tuple(compress(cohort.participants, is_outlier))
     if outliers:
         message = (

@@ -5,7 +5,8 @@ from scipy.spatial.distance import cdist
 
 from retinobids.atlas.borders.frame import to_centred_frame
 
-ROUNDS = 12
+SMOOTH_ROUNDS = 4
+ROUNDS = 8
 # A few participants give a poor covariance. It is blended, as if from this many more, with one in
 # which nearby points move together.
 PRIOR_PARTICIPANTS = 2.0
@@ -26,12 +27,14 @@ def align_and_complete(matched: np.ndarray) -> np.ndarray:
     if not missing.any():
         return shapes
     shapes = np.where(missing, np.nanmean(shapes, axis=0), shapes)
-    for _ in range(ROUNDS):
-        shapes = to_centred_frame(_refill(shapes, missing))
+    # The mean is a poor first guess that leaves steps in the lines. Until smooth continuations
+    # have replaced it, the cohort's covariance would hand those steps from one to another.
+    for trust in [0.0] * SMOOTH_ROUNDS + [1.0] * ROUNDS:
+        shapes = to_centred_frame(_refill(shapes, missing, trust))
     return shapes
 
 
-def _refill(shapes: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def _refill(shapes: np.ndarray, missing: np.ndarray, trust: float) -> np.ndarray:
     count = len(shapes)
     rows, absent = shapes.reshape(count, -1).copy(), missing.reshape(count, -1)
     mean = rows.mean(axis=0)
@@ -43,7 +46,7 @@ def _refill(shapes: np.ndarray, missing: np.ndarray) -> np.ndarray:
         own, unseen, seen = deviations[row], absent[row], ~absent[row]
         others_mean = mean - own / (count - 1)
         others_scatter = scatter - np.outer(own, own) * count / (count - 1)
-        covariance = others_scatter / (count - 2 + PRIOR_PARTICIPANTS) + shared
+        covariance = trust * others_scatter / (count - 2 + PRIOR_PARTICIPANTS) + shared
         weights = np.linalg.solve(covariance[np.ix_(seen, seen)], (rows[row] - others_mean)[seen])
         rows[row, unseen] = others_mean[unseen] + covariance[np.ix_(unseen, seen)] @ weights
     return rows.reshape(shapes.shape)

@@ -6,7 +6,7 @@ Shapes are (n, b, k, 2), and their first two borders are V1's, each from the fov
 import numpy as np
 
 # An error in either axis moves their crossing by 1 / sin(angle) times as much.
-MIN_CROSSING_ANGLE_DEG = 20.0
+MIN_CROSSING_ANGLE_DEG = 40.0
 
 
 def to_centred_frame(shapes: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ import numpy as np
 
 from retinobids.atlas.borders.splines import FOVEAL_OFFSET_DEG, FittedBorder
 
+# A border that stops this short of a point, about 0.15 mm in V1, still supplies it.
+LOG_TOLERANCE = 0.01
+
 Matched = tuple[np.ndarray, np.ndarray]
 
 
@@ -43,10 +46,11 @@ def match_by_eccentricity(
     reached = ((ends[:, :1] <= candidates) & (candidates <= ends[:, 1:])).sum(axis=0) >= needed
     if reached.sum() < 2:
         return points, np.full(count, np.nan)
-    # Just inside the ends, so that rounding does not decide who reaches them.
-    levels = np.linspace(candidates[reached].min() + 1e-5, candidates[reached].max() - 1e-5, count)
+    levels = np.linspace(candidates[reached].min(), candidates[reached].max(), count)
     for row, border in present.items():
         steps = np.linspace(0, 1, len(border.points_mm))
-        fractions = np.interp(levels, border.log_eccentricity, steps, left=np.nan, right=np.nan)
+        fractions = np.interp(levels, border.log_eccentricity, steps)
+        overshoot = np.abs(levels - np.clip(levels, *border.log_eccentricity[[0, -1]]))
+        fractions[overshoot > LOG_TOLERANCE] = np.nan
         points[row] = border.at_fractions(fractions)[0]
     return points, np.exp(levels) - FOVEAL_OFFSET_DEG

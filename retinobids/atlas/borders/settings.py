@@ -22,7 +22,7 @@ class BorderAtlasSettings:
     grid_mm
         Pixel size of the probability maps.
     outlier_z
-        Robust z score of the distance from the others' borders above which one is flagged.
+        One is flagged whose distance from the others' borders is rarer than this z score.
     """
 
     matching: Literal["eccentricity", "arc_length"] = "eccentricity"
