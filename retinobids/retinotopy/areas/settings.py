@@ -16,12 +16,15 @@ class AreaSettings:
     patch_radius_mm
         How far the flat patch reaches along the cortex from the occipital pole.
     ratio_smoothing_mm
-        Standard deviation of the Gaussian that smooths the maps' gradients for the field ratio.
+        Standard deviation of the Gaussian that smooths polar angle for the field ratio.
+    stiffness
+        How strongly the model resists bending; lower values let the borders wind more.
     """
 
     method: Literal["model", "fieldsign"] = "model"
     patch_radius_mm: float = 70.0
     ratio_smoothing_mm: float = 2.0
+    stiffness: float = 2.0
 
     def __post_init__(self) -> None:
         if self.method not in ("model", "fieldsign"):
@@ -30,3 +33,5 @@ class AreaSettings:
             raise ValueError("patch_radius_mm must lie between 20 and 120")
         if not 0 < self.ratio_smoothing_mm <= 10:
             raise ValueError("ratio_smoothing_mm must be above 0 and at most 10")
+        if not 0.01 <= self.stiffness <= 100:
+            raise ValueError("stiffness must lie between 0.01 and 100")

@@ -1,0 +1,88 @@
+"""Labelling by thresholds on the visual field ratio, as in Warnking et al. (2002)."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from retinobids.core.areas import AREA_LABELS
+from retinobids.core.mesh import Mesh
+from retinobids.retinotopy.areas.bands import BAND_OF_LABEL, FIELD_SIGNS
+from retinobids.retinotopy.areas.evidence import FOVEAL_OFFSET_DEG
+from retinobids.retinotopy.areas.support import INNER_NEIGHBOUR, LEAST_AREA_MM2
+from retinobids.surface.patch import edge_graph
+
+# Of the median ratio, which scales with the stimulus and the smoothing as no fixed number would.
+_RATIO_THRESHOLD = 0.3
+# Blur joins dorsal and ventral areas at the fovea, within this share of the mapped range.
+_CONFLUENCE_SHARE = 0.1
+_GROWTH_MM = 6.0
+
+
+def label_by_field_sign(
+    surface: Mesh,
+    ratio: np.ndarray,
+    elevation_deg: np.ndarray,
+    eccentricity_deg: np.ndarray,
+    trust: np.ndarray,
+) -> np.ndarray:
+    """Return the labels of the vertices of `surface`, over which all the arrays run.
+
+    Candidates are connected regions of clear ratio and signal. V1 is the largest negative one that
+    holds both quadrants; each further area is the largest of the other sign that touches the last.
+    """
+    labels = np.zeros(surface.vertex_count, int)
+    responding = (trust > 0.5) & np.isfinite(ratio)
+    if not responding.any():
+        return labels
+    # The ratio grows with eccentricity; this is the ratio of a logarithmic ring's phase.
+    ratio = ratio / (eccentricity_deg + FOVEAL_OFFSET_DEG)
+    clear = responding & (np.abs(ratio) > _RATIO_THRESHOLD * np.median(np.abs(ratio[responding])))
+    clear &= eccentricity_deg > _CONFLUENCE_SHARE * np.percentile(eccentricity_deg[responding], 95)
+    sign = np.where(responding, np.sign(ratio), 0)
+    region, region_sign = _candidates(surface, sign, clear)
+
+    def size(where: np.ndarray) -> np.ndarray:
+        return np.bincount(region, surface.vertex_areas * trust * where, len(region_sign))
+
+    upper, lower = size(elevation_deg > 0), size(elevation_deg < 0)
+    ends = region[surface.edges]
+    chosen: dict[int, int] = {}
+    for label in AREA_LABELS.values():
+        score = np.minimum(upper, lower) if label == 1 else upper + lower
+        eligible = (region_sign == FIELD_SIGNS[BAND_OF_LABEL[label]]) & (score >= LEAST_AREA_MM2)
+        if label > 1:
+            if INNER_NEIGHBOUR[label] not in chosen:
+                continue
+            touching = ends[(ends == chosen[INNER_NEIGHBOUR[label]]).any(axis=1)]
+            eligible &= np.isin(np.arange(len(score)), np.setdiff1d(touching, [*chosen.values()]))
+        if BAND_OF_LABEL[label] in (1, 2):
+            eligible &= (upper > lower) == (label % 2 == 0)
+        if eligible.any():
+            chosen[label] = int(np.argmax(score * eligible))
+            labels[region == chosen[label]] = label
+    return labels
+
+
+def _candidates(
+    surface: Mesh, sign: np.ndarray, clear: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each vertex's region, grown to the ratio's zero line, and each region's sign."""
+    graph = edge_graph(surface).tocoo()
+    same = (sign[graph.row] == sign[graph.col]) & (sign[graph.row] != 0)
+    count, region = csgraph.connected_components(
+        _kept(graph, same & clear[graph.row] & clear[graph.col]), directed=False
+    )
+    seeds = np.flatnonzero(np.bincount(region, surface.vertex_areas * clear)[region] > 10)
+    grown = np.full(len(sign), count)
+    if len(seeds):
+        nearest = csgraph.dijkstra(
+            _kept(graph, same), False, seeds, True, limit=_GROWTH_MM, min_only=True
+        )[2]
+        grown[nearest >= 0] = region[nearest[nearest >= 0]]
+    region_sign = np.zeros(count + 1)
+    region_sign[region[seeds]] = sign[seeds]
+    return grown, region_sign
+
+
+def _kept(graph: sparse.coo_array, keep: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((graph.data[keep], (graph.row[keep], graph.col[keep])), graph.shape)

@@ -1,0 +1,88 @@
+"""Deciding whether the maps hold a V1 at all, and one that lies the right way round."""
+
+import numpy as np
+
+from retinobids.core.findings import Finding
+from retinobids.retinotopy.areas.axis import candidate_axes
+from retinobids.retinotopy.areas.bands import Bands, nested_bands
+from retinobids.retinotopy.areas.evidence import Evidence
+
+_LEAST_V1_MM2 = 100.0
+_LEAST_ANGLE_SPAN_DEG = 40.0
+_LEAST_LOG_ECCENTRICITY_SPAN = 0.3
+# Of the slopes' directions within V1: 1 if they are all parallel, near 0 in noise.
+_LEAST_ORDER = 0.5
+# V1 runs forwards from the pole on the medial side, which is 0 on the flat map.
+_GREATEST_HEADING_DEG = 100.0
+
+_CHECK_ANGLE = (
+    "Check the wedges' `direction` and `start_angle_deg` in the protocol, or `--angle-convention` "
+    "for imported maps."
+)
+_CHECK_RINGS = "Check the rings' `direction` in the protocol."
+
+
+def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
+    """Return the bands about V1, or the reason why no area can be named.
+
+    Mirrored maps are dangerous: hV4 or V3A then has V1's field sign, and could be named V1. So the
+    mirror image competes with the maps as they are, and the winner must lie as anatomy demands.
+    """
+    upright = _best_bands(evidence, prior)
+    mirrored = _best_bands(evidence.mirrored(), prior)
+    if _is_ipsilateral(evidence):
+        return Finding(
+            "ipsilateral-maps",
+            "Most of the responding cortex represents the visual field of its own side, so no "
+            f"areas are named. {_CHECK_ANGLE} Check too that left and right are not exchanged in "
+            "the images or by the projector.",
+        )
+    best = max(filter(None, (upright, mirrored)), key=lambda b: b.explained_mm2, default=None)
+    if best is None:
+        return Finding(
+            "no-areas",
+            "No region of the maps is laid out like V1, so no areas are named. Look at the maps "
+            "and their SNR: the response may be absent, or the protocol may not describe the "
+            "stimulus.",
+        )
+    backwards = abs(np.angle(best.axis.heading, deg=True)) > _GREATEST_HEADING_DEG
+    upside_down = (best is mirrored) != backwards
+    if not (backwards or upside_down):
+        return best
+    faults = ["eccentricity falls from the pole forwards"] * backwards
+    faults += ["the upper visual field lies dorsally"] * upside_down
+    remedies = [_CHECK_RINGS] * backwards + [_CHECK_ANGLE] * upside_down
+    return Finding(
+        "mirrored-maps",
+        f"In what looks like V1, {' and '.join(faults)}, so no areas are named. "
+        + " ".join(remedies),
+    )
+
+
+def _best_bands(evidence: Evidence, prior: np.ndarray | None) -> Bands | None:
+    found = (nested_bands(evidence, axis, prior) for axis in candidate_axes(evidence))
+    credible = (bands for bands in found if _holds_a_hemifield(evidence, bands))
+    return max(credible, key=lambda bands: bands.explained_mm2, default=None)
+
+
+def _holds_a_hemifield(evidence: Evidence, bands: Bands) -> bool:
+    """Return whether the innermost band is a large and orderly map, which noise never is."""
+    own = (bands.band == 0) & (evidence.trust > 0.5)
+    if own.sum() * evidence.grid.pixel_area_mm2 < _LEAST_V1_MM2:
+        return False
+    for image, least_span in (
+        (evidence.elevation_deg, _LEAST_ANGLE_SPAN_DEG),
+        (evidence.log_eccentricity, _LEAST_LOG_ECCENTRICITY_SPAN),
+    ):
+        slope = evidence.grid.slope(image, 2.0, evidence.trust)[own]
+        order = np.abs(np.mean(slope / (np.abs(slope) + 1e-12)))
+        if order < _LEAST_ORDER or np.ptp(np.percentile(image[own], [5, 95])) < least_span:
+            return False
+    return True
+
+
+def _is_ipsilateral(evidence: Evidence) -> bool:
+    weight = evidence.trust * np.minimum(evidence.weight, 1)
+    if weight.sum() * evidence.grid.pixel_area_mm2 < 3 * _LEAST_V1_MM2:
+        return False
+    return bool(np.average(np.cos(np.radians(evidence.elevation_deg)), weights=weight) < -0.3)

@@ -1,0 +1,126 @@
+"""From nested bands to a first smooth placement of the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from retinobids.retinotopy.areas.bands import OUTSIDE, Bands
+from retinobids.retinotopy.areas.evidence import Evidence
+from retinobids.retinotopy.areas.profile import KNOT_BANDS, MERIDIANS_DEG, MIDDLE_KNOT
+from retinobids.surface.linear import factorise_banded
+from retinobids.surface.plate import Plate
+
+_USUAL_WIDTHS_MM = np.array([6.0, 15, 8, 10, 14, 14, 10, 8, 15, 6])
+_WIDTH_LIMITS_MM = (3.0, 35.0)
+_MARGIN_MM = 5.0
+# V1's own tip is slit too: its two vertical meridians meet there, and blur to a horizontal one.
+_TIP_MM = 9.0
+_START_STIFFNESS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Arrays run over the pixels of `plate`.
+
+    Attributes
+    ----------
+    across_mm, knots_mm, turns_deg
+        The place of each pixel in the model, and the knots and (11,) turns of its profile.
+    trust
+        The evidence's trust, lowered where blur mixes the two banks of the foveal confluence.
+    inside
+        Whether a pixel is in one of the bands.
+    """
+
+    plate: Plate
+    across_mm: np.ndarray
+    knots_mm: np.ndarray
+    turns_deg: np.ndarray
+    trust: np.ndarray
+    inside: np.ndarray
+
+
+def starting_placement(evidence: Evidence, bands: Bands) -> Start:
+    """Place each pixel within its band by its angle, and pin the bands' borders to the knots."""
+    grid, axis = evidence.grid, bands.axis
+    covered = grid.closed((bands.band < OUTSIDE) & (evidence.trust > 0.3), 8.0) | axis.core
+    pieces, _ = ndimage.label(grid.distance_mm(ndimage.binary_fill_holes(covered)) < _MARGIN_MM)
+    domain = pieces == pieces[axis.core][0]
+    bank = axis.side * axis.beyond_tip
+    slit = grid.distance_mm(axis.beyond_tip) < _TIP_MM
+    plate = Plate.over(domain, grid.spacing_mm, axis.side * slit)
+    from_slit_mm = np.maximum(grid.distance_mm(bank > 0), grid.distance_mm(bank < 0))
+    trust = (evidence.trust * np.clip((from_slit_mm - 1) / 3, 0.05, 1))[domain]
+
+    band, side = bands.band[domain], axis.side[domain]
+    elevation = grid.blur(evidence.elevation_deg, 1.0, evidence.trust)[domain]
+    inner_knot = MIDDLE_KNOT + side * band
+    turns = _measured_turns(elevation, np.where(trust > 0.4, inner_knot + side / 2, -9))
+    swing = turns[inner_knot + side] - turns[inner_knot]
+    share = (elevation - turns[inner_knot]) / np.where(np.abs(swing) < 1, 1, swing)
+    target = side * (band + np.clip(share, np.where(band == 0, -0.5, 0), 1))
+    weight = 0.3 * trust * (band < OUTSIDE)
+
+    # Only borders that run outwards are meridians; the others are where the stimulus ends.
+    normal = grid.slope(bands.band, 1.5, np.ones(grid.shape))
+    meridional = ((normal / (np.abs(normal) + 1e-9) * evidence.outwards.conj()).imag ** 2)[domain]
+    knots = knots_from_widths(_USUAL_WIDTHS_MM)
+    target_mm = np.interp(target, KNOT_BANDS, knots)
+    for neighbour, towards in ((ndimage.grey_dilation, 1), (ndimage.grey_erosion, -1)):
+        border = band + (towards > 0)
+        pinned = (neighbour(bands.band, 3)[domain] == band + towards) & (border < OUTSIDE)
+        pin_mm = knots[MIDDLE_KNOT + side * border] - side * towards * grid.spacing_mm / 2
+        target_mm = np.where(pinned, pin_mm, target_mm)
+        weight = np.where(pinned, trust * meridional, weight)
+
+    weight = weight * grid.pixel_area_mm2 + 1e-6
+    solve = factorise_banded(_START_STIFFNESS * plate.bending + sparse.diags_array(weight))
+    across_mm, inside = solve(weight * target_mm), band < OUTSIDE
+    for _ in range(2):
+        rescaled = rescaled_knots(plate, across_mm, knots, trust * inside)
+        target_mm, knots = restretch(target_mm, knots, rescaled), rescaled
+        across_mm = solve(weight * target_mm)
+    return Start(plate, across_mm, knots, turns, trust, inside)
+
+
+def knots_from_widths(widths_mm: np.ndarray) -> np.ndarray:
+    """Return the knots that bound stretches of `widths_mm`, with the middle one at 0."""
+    knots = np.r_[0, np.cumsum(widths_mm)]
+    return knots - knots[MIDDLE_KNOT]
+
+
+def rescaled_knots(
+    plate: Plate, across_mm: np.ndarray, knots_mm: np.ndarray, trust: np.ndarray
+) -> np.ndarray:
+    """Return knots as far apart as the bands are wide, so that a smooth placement fits them."""
+    slope = plate.at_pixels(np.abs(plate.gradient @ across_mm))
+    stretch = np.searchsorted(knots_mm, across_mm) - 1
+    widths = np.diff(knots_mm)
+    for k in range(1, len(widths) - 1):
+        within = (stretch == k) & (trust > 0.4)
+        if within.sum() > 10:
+            widths[k] /= np.clip(np.median(slope[within]), 0.5, 2)
+    return knots_from_widths(np.clip(widths, *_WIDTH_LIMITS_MM))
+
+
+def restretch(across_mm: np.ndarray, old_mm: np.ndarray, new_mm: np.ndarray) -> np.ndarray:
+    """Return the same places in a model whose knots have moved."""
+    return across_mm + np.interp(across_mm, old_mm, new_mm - old_mm)
+
+
+def _measured_turns(elevation_deg: np.ndarray, stretch_middle: np.ndarray) -> np.ndarray:
+    """Return the extreme elevation of the stretches on both sides of each knot."""
+    turns = MERIDIANS_DEG.copy()
+    for knot in (1, 2, 3, 4, 6, 7, 8, 9):
+        inwards = np.sign(MIDDLE_KNOT - knot)
+        peak = MERIDIANS_DEG[knot] > MERIDIANS_DEG[knot + inwards]
+        ends = [
+            np.percentile(values, 92 if peak else 8)
+            for half in ((inwards,) if knot in (1, 9) else (-1, 1))
+            if len(values := elevation_deg[stretch_middle == knot + half / 2]) > 10
+        ]
+        if ends:
+            turns[knot] = np.mean(ends)
+    turns[[0, -1]] = turns[[1, -2]]
+    return turns
