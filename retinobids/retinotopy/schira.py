@@ -84,7 +84,7 @@ class SchiraModel:
         return np.cumsum([0, *self.widths_rad])
 
     def wedge_angle(self, elevation_deg: np.ndarray, area: int | np.ndarray) -> np.ndarray:
-        """Return the angle in the fan, in radians. The horizontal meridian goes to the ventral side."""
+        """Return the angle in the fan. The horizontal meridian goes to the ventral side."""
         vertical = np.abs(elevation_deg) / 90
         fraction = np.where(np.asarray(area) % 2 == 1, vertical, 1 - vertical)
         magnitude = self._edges[area - 1] + np.asarray(self.widths_rad)[area - 1] * fraction
@@ -147,7 +147,7 @@ class SchiraModel:
         return tree, np.column_stack([wedge.ravel(), eccentricity.ravel()]), float(reach)
 
     def _refine(self, target: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """Return (2, n) wedge angles and eccentricities by Newton's method; NaN if there is none."""
+        """Return (2, n) wedge angles and eccentricities by Newton's method, or NaN."""
         solution = np.full((2, len(target)), np.nan)
         open_ = np.arange(len(target))
         wedge, eccentricity = seeds.T

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from retinobids.core.compiled import compiled
 from retinobids.core.mesh import Mesh
+from retinobids.surface.linear import factorise
 
 # Takes (n, 2) positions and returns an energy with its (n, 2) gradient.
 Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -116,9 +116,10 @@ def deform(
         raise ValueError("the starting positions fold the mesh, or the data term is not finite")
     history: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_MEMORY)
     energies = [energy]
+    anchor = 1e-6 * sparse.eye_array(len(positions))  # For a sheet that no data pin down.
     for iteration in range(max_iterations):
         if iteration % _REFACTOR_EVERY == 0:
-            solve = _factorise(sheet.stiffness(positions) + data_stiffness)
+            solve = factorise(sheet.stiffness(positions) + data_stiffness + anchor)
         direction = _quasi_newton_direction(gradient, history, solve)
         slope = np.vdot(gradient, direction)
         length = min(1.0, 0.7 * sheet.free_step(positions, direction))
@@ -141,13 +142,6 @@ def deform(
         if len(energies) > 5 and energies[-6] - energy < tolerance * abs(energy):
             return Deformation(positions, energy, iteration + 1, converged=True)
     return Deformation(positions, energy, max_iterations, converged=False)
-
-
-def _factorise(stiffness: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
-    # The small diagonal holds a sheet that no data pin down.
-    matrix = (stiffness + 1e-6 * sparse.eye_array(stiffness.shape[0])).tocsc()
-    options = {"SymmetricMode": True}
-    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
 
 
 def _quasi_newton_direction(

@@ -35,19 +35,6 @@ class SphereProjection:
         return np.where(near[:, None], angles @ self.linear.T, np.nan)
 
 
-def subdivide_sphere(sphere: Mesh) -> Mesh:
-    """Return the sphere with each triangle cut in four. The old vertices keep their indices."""
-    sides = np.sort(sphere.faces[:, [[0, 1], [1, 2], [2, 0]]].astype(np.int64), axis=2)
-    count = sphere.vertex_count
-    keys, side_of = np.unique(sides[..., 0] * count + sides[..., 1], return_inverse=True)
-    middles = sphere.vertices[keys // count] + sphere.vertices[keys % count]
-    radius = np.linalg.norm(sphere.vertices, axis=1).mean()
-    middles *= radius / np.linalg.norm(middles, axis=1, keepdims=True)
-    corners = np.hstack([sphere.faces, count + side_of.reshape(-1, 3)])
-    faces = corners[:, [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]].reshape(-1, 3)
-    return Mesh(np.vstack([sphere.vertices, middles]), faces)
-
-
 def interpolation_matrix(flat: Mesh, points: np.ndarray) -> sparse.csr_array:
     """Return the (k, n) barycentric weights of (k, 2) `points` in a flat mesh.
 
