@@ -1,0 +1,146 @@
+"""A page as sections of blocks, and its rendering into one HTML file that needs no network."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib.resources import files
+from typing import Any, Literal
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from retinobids.core.findings import Finding
+from retinobids.report.figure import Plate
+
+MISSING = "n/a"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A table cell. `value` is what it sorts by, `mark` a tag and `aside` a quieter figure."""
+
+    text: str
+    value: float | None = None
+    link: str | None = None
+    mark: str | None = None
+    colour: str | None = None
+    aside: str | None = None
+
+
+def number(value: object, decimals: int = 0, factor: float = 1.0) -> Cell:
+    """Return a numeric cell; anything but a finite number shows as missing."""
+    if not isinstance(value, int | float) or not math.isfinite(value):
+        return Cell(MISSING, math.nan)
+    return Cell(f"{value * factor:z,.{decimals}f}", value * factor)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows under `headers`, in which a line break sets off the unit."""
+
+    title: str
+    caption: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    sortable: bool = False
+    folded: bool = False
+    wide: bool = True
+
+    def without_empty_columns(self) -> "Table":
+        """Return the table without the columns that no row has a value for."""
+        kept = [
+            column
+            for column in range(len(self.headers))
+            if any(row[column].text not in (MISSING, "") for row in self.rows)
+        ]
+        rows = [[row[column] for column in kept] for row in self.rows]
+        headers = [self.headers[column] for column in kept]
+        return replace(self, headers=headers, rows=rows)
+
+
+@dataclass(frozen=True)
+class Prose:
+    """A paragraph, and the works that it cites."""
+
+    text: str
+    references: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Widget:
+    """A block with controls: the template and script called `name`, and their data."""
+
+    name: Literal["viewer", "modes"]
+    title: str
+    caption: str
+    data: Mapping[str, Any]
+
+
+Block = Plate | Table | Prose | Widget
+
+
+@dataclass(frozen=True)
+class Section:
+    """Blocks under a heading. A section without blocks is not shown."""
+
+    title: str
+    blocks: Sequence[Block]
+
+    @property
+    def anchor(self) -> str:
+        """The section's name in links."""
+        return re.sub(r"\W+", "-", self.title.lower())
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The page's first words, and the (name, value) figures that stand beside them."""
+
+    level: Literal["good", "check", "failed"]
+    headline: str
+    detail: str
+    figures: Sequence[tuple[str, str]] = ()
+
+
+def render_page(
+    title: str,
+    subtitle: str,
+    verdict: Verdict,
+    findings: Iterable[Finding],
+    sections: Iterable[Section],
+) -> str:
+    """Return the HTML. All text is escaped: only the package's own files go in unchanged."""
+    environment = Environment(
+        loader=PackageLoader("retinobids.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    shown = [section for section in sections if section.blocks]
+    widgets = {block.name for each in shown for block in each.blocks if isinstance(block, Widget)}
+    distinct = list(dict.fromkeys(findings))
+    html = environment.get_template("page.html").render(
+        title=title,
+        subtitle=subtitle,
+        verdict=verdict,
+        warnings=[finding for finding in distinct if finding.level == "warning"],
+        notes=[finding for finding in distinct if finding.level == "note"],
+        sections=shown,
+        widgets=sorted(widgets),
+        static=_static,
+        kind=lambda block: type(block).__name__.lower(),
+    )
+    # JSON and file names can hold lone surrogates, which no file can.
+    return html.encode(errors="replace").decode()
+
+
+def _static(name: str) -> Markup:
+    return Markup(files("retinobids.report").joinpath("static", name).read_text("utf-8"))
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 run" or "2 runs"."""
+    return f"{count} {noun}{'s' * (count != 1)}"

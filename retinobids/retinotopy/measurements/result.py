@@ -1,0 +1,138 @@
+"""The rows of the measurement tables. Each field carries the description that its sidecar gives.
+
+NaN stands for a value that the data do not give.
+"""
+
+from dataclasses import dataclass, field
+from math import nan
+from typing import Any
+
+from retinobids.core.cortex import Hemi
+from retinobids.core.findings import Finding
+
+SPLIT_HALF = "split-half"
+
+
+def column(description: str, units: str | None = None, default: object = nan) -> Any:
+    """Declare a documented column."""
+    sidecar = {"Description": description} | ({"Units": units} if units else {})
+    return field(default=default, metadata=sidecar)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """What every table starts with."""
+
+    hemi: Hemi = field(metadata={"Description": "Hemisphere, L or R"})
+    name: str = column("Visual area, or the two areas that a border divides")
+    edited: bool = column("Whether the labels are the user's corrections", default=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AreaRow(Row):
+    """One area of one hemisphere."""
+
+    index: int = column("The area's value in the label files")
+    vertices: int = column("Number of labelled vertices; 0 if the area was not found")
+    surface_area_mm2: float = column("Area on the mid-thickness surface", "mm^2")
+    white_area_mm2: float = column("Area on the white surface", "mm^2")
+    pial_area_mm2: float = column("Area on the pial surface", "mm^2")
+    band_area_mm2: float = column(
+        "Mid-thickness area inside the eccentricity band; n/a if the maps do not span it", "mm^2"
+    )
+    band_inner_deg: float = column("Inner eccentricity of the band", "deg")
+    band_outer_deg: float = column("Outer eccentricity of the band", "deg")
+    mapped_fraction: float = column("Share of the area with a measured angle and eccentricity")
+    inferred_fraction: float = column("Share of the area labelled by the model, without signal")
+    magnification_scale_mm: float = column(
+        "A in the fit of linear magnification M(E) = A / (E + e2)", "mm"
+    )
+    magnification_e2_deg: float = column("e2 in that fit; n/a if the data do not bound it", "deg")
+    magnification_3deg_mm_per_deg: float = column(
+        "Fitted linear magnification at 3 degrees; n/a outside the fitted range", "mm/deg"
+    )
+    field_coverage: float = column(
+        "Share of the area's quadrant or hemifield that it represents, over the measured bins"
+    )
+    ipsilateral_fraction: float = column("Share of the mapped area that prefers its own side")
+    snr: float = column("Median signal-to-noise ratio of the response")
+    delay_s: float = column("Median haemodynamic delay", "s")
+    variance_explained: float = column("Median share of variance that the pRF model explains")
+    prf_size_intercept_deg: float = column("pRF sigma at the fovea, from a line fit", "deg")
+    prf_size_slope: float = column("Growth of pRF sigma for each degree of eccentricity")
+    split_half_angle_deg: float = column(
+        "Median absolute difference in polar angle between two halves of the data", "deg"
+    )
+    split_half_eccentricity_deg: float = column(
+        "Median absolute difference in eccentricity between the halves", "deg"
+    )
+    split_half_dice: float = column("Dice overlap of the area as labelled from each half")
+    split_half_border_mm: float = column(
+        "Mean distance between the halves' versions of the area's borders", "mm"
+    )
+    session_angle_deg: float = column("As split_half_angle_deg, mean of session pairs", "deg")
+    session_eccentricity_deg: float = column(
+        "As split_half_eccentricity_deg, mean of session pairs", "deg"
+    )
+    session_dice: float = column("As split_half_dice, mean of session pairs")
+    session_border_mm: float = column("As split_half_border_mm, mean of session pairs", "mm")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BinRow(Row):
+    """One eccentricity bin of one area."""
+
+    inner_deg: float = column("Inner eccentricity of the bin", "deg")
+    outer_deg: float = column("Outer eccentricity of the bin", "deg")
+    eccentricity_deg: float = column("Geometric centre of the bin", "deg")
+    surface_area_mm2: float = column("Mid-thickness area that represents the bin", "mm^2")
+    magnification_mm_per_deg: float = column(
+        "Root of cortical area over the bin's area in the quadrant or hemifield", "mm/deg"
+    )
+    fitted_mm_per_deg: float = column("The fitted A / (E + e2) at the bin's centre", "mm/deg")
+    prf_size_deg: float = column("Median pRF sigma", "deg")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoverageRow(Row):
+    """One cell of the visual field that an area represents. Empty cells have no row."""
+
+    angle_deg: float = column(
+        "Centre of a 15-degree sector: 0 at the right horizontal meridian, 90 up", "deg"
+    )
+    inner_deg: float = column("Inner eccentricity of the cell", "deg")
+    outer_deg: float = column("Outer eccentricity of the cell", "deg")
+    surface_area_mm2: float = column("Mid-thickness area that represents the cell", "mm^2")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReliabilityRow(Row):
+    """The agreement of two independent measurements of one area or one border."""
+
+    comparison: str = column("split-half, or the two sessions compared")
+    angle_deg: float = column("Areas: median absolute difference in polar angle", "deg")
+    eccentricity_deg: float = column("Areas: median absolute difference in eccentricity", "deg")
+    dice: float = column("Areas: Dice overlap of the two labels")
+    distance_mm: float = column(
+        "Borders: mean distance between the two lines, where both were traced", "mm"
+    )
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The tables of one hemisphere or of both, which `+` joins."""
+
+    areas: tuple[AreaRow, ...] = ()
+    bins: tuple[BinRow, ...] = ()
+    coverage: tuple[CoverageRow, ...] = ()
+    reliability: tuple[ReliabilityRow, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    def __add__(self, other: "Measurements") -> "Measurements":
+        return Measurements(
+            self.areas + other.areas,
+            self.bins + other.bins,
+            self.coverage + other.coverage,
+            self.reliability + other.reliability,
+            tuple(dict.fromkeys(self.findings + other.findings)),
+        )
