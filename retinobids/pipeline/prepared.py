@@ -4,10 +4,31 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from retinobids.core.findings import Finding
 from retinobids.core.motion import RunMotion
 from retinobids.core.series import RunSeries, Units
 from retinobids.core.volume import Volume
+from retinobids.volume.fields.measured import Field
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Correction:
+    """What the assessment of distortion correction needs.
+
+    Attributes
+    ----------
+    uncorrected_mm
+        (units, 3) where in the T1w each unit's signal would lie without the correction. If runs
+        are distorted differently, this is for the first that was corrected.
+    uncorrected
+        Returns the runs as ``--ignore fieldmaps`` would prepare them.
+    """
+
+    fields: tuple[Field, ...]
+    uncorrected_mm: np.ndarray
+    uncorrected: Callable[[], "PreparedRuns"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,6 +43,8 @@ class PreparedRuns:
         For the runs whose motion is known.
     reference
         A mean image placed in the T1w's scanner RAS; None for series on a surface.
+    correction
+        Present if we corrected distortion.
     metrics
         Plain values for the quality file.
     """
@@ -30,5 +53,6 @@ class PreparedRuns:
     series: Callable[[int], RunSeries]
     motion: tuple[RunMotion, ...] = ()
     reference: Volume | None = None
+    correction: Correction | None = None
     findings: tuple[Finding, ...] = ()
     metrics: Mapping[str, Any] = field(default_factory=dict)

@@ -1,52 +1,195 @@
 """From raw runs to series at the voxels near the cortex."""
 
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from retinobids.core.series import RunSeries
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.errors import InputError
+from retinobids.core.findings import Finding
+from retinobids.core.series import RunSeries, VoxelUnits
 from retinobids.core.transform import apply_affine
-from retinobids.pipeline.prepared import PreparedRuns
+from retinobids.core.volume import Volume
+from retinobids.io.fieldmaps import FieldSource
+from retinobids.pipeline.fields import estimate_field
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.plan import Plan
+from retinobids.pipeline.plan_corrections import PlannedCorrection, plan_corrections, run_files
+from retinobids.pipeline.prepared import Correction, PreparedRuns
 from retinobids.pipeline.progress import stage
-from retinobids.pipeline.raw_runs import read_raw_run
+from retinobids.pipeline.raw_runs import RawRun, read_raw_run
 from retinobids.pipeline.run_groups import group_runs
+from retinobids.pipeline.run_placement import Placement, place_corrected, place_uncorrected
+from retinobids.pipeline.settings import Settings
 from retinobids.pipeline.threads import thread_map
-from retinobids.volume.coregistration import Anatomy, coregister, in_t1w
-from retinobids.volume.cortex_voxels import cortex_voxels
+from retinobids.volume import checks
+from retinobids.volume.coregistration import Anatomy, header_error_mm
+from retinobids.volume.cortex_voxels import cortex_voxels, covering_grid
+from retinobids.volume.fields.measured import Field
+from retinobids.volume.settings import AlignmentSettings
 
-if TYPE_CHECKING:
-    pass
+# Runs are kept between passes while they fit in this; the others are read again.
+_KEPT_BYTES = 600e6
 
 
-def prepare_raw_runs(plan, t1w, cortices, settings, options) -> PreparedRuns:
-    """Realign the runs and register them with the anatomy."""
+def prepare_raw_runs(
+    plan: Plan,
+    t1w: Volume | None,
+    cortices: Mapping[Hemi, Cortex],
+    settings: Settings,
+    options: Options,
+) -> PreparedRuns:
+    """Realign the runs, undo their distortion and register them with the anatomy."""
+    corrections: list[PlannedCorrection | None] = [None] * len(plan.runs)
+    findings: list[Finding] = []
+    if "fieldmaps" not in options.ignore:
+        corrections, findings = plan_corrections(plan)
     with stage("Correcting head motion"):
-        runs = thread_map(
-            lambda run: read_raw_run(
-                run,
-                settings.alignment,
-                slice_timing="slicetiming" not in options.ignore,
-                keep=False,
-            ),
-            plan.runs,
-            options.nprocs,
-        )
-        groups = group_runs(runs, [run.metadata.get("PhaseEncodingDirection") for run in plan.runs])
+        runs = _read_runs(plan, settings.alignment, options)
+        groups = group_runs(runs, list(map(_distortion_kind, runs, corrections)))
     with stage("Registering with the anatomy"):
         anatomy = Anatomy.of(t1w, cortices)
-        found = [coregister(group.mean, anatomy) for group in groups]
-    reference = in_t1w(groups[0].mean, found[0].matrix)
-    units = cortex_voxels(reference.shape, reference.affine, cortices, settings.alignment)
-    to_run = {n: m @ f.matrix for g, f in zip(groups, found) for n, m in g.to_run.items()}
+        plain = thread_map(partial(place_uncorrected, anatomy=anatomy), groups, options.nprocs)
+    placements, fields = plain, dict[FieldSource, Field]()
+    if any(corrections):
+        with stage("Correcting distortion"):
+            means = list(zip(run_files(plan), (run.realignment.mean for run in runs), strict=True))
+            for source in dict.fromkeys(each.source for each in corrections if each):
+                fields[source], remarks = estimate_field(source, means, settings.distortion)
+                findings += remarks
+
+            def correct(placement: Placement) -> Placement:
+                if (planned := corrections[placement.group.first]) is None:
+                    return placement
+                field, name = fields[planned.source], planned.source.name
+                return place_corrected(placement, field, name, planned.encoding, anatomy)
+
+            placements = thread_map(correct, plain, options.nprocs)
+
+    with stage("Resampling the runs"):
+        at_hand = _on_cortex(runs, placements, cortices, settings.alignment)
+        kept = [index for index, run in enumerate(runs) if run.image]
+        series = dict(zip(kept, thread_map(at_hand.series, kept, options.nprocs), strict=True))
+        runs[:] = [run.released() for run in runs]  # In place, since `at_hand` holds the list.
+
+    correction = None
+    for before, after in zip(plain, placements, strict=True):
+        if after.warp and correction is None:
+            assert isinstance(at_hand.units, VoxelUnits)
+            sources_mm, _ = after.sources(at_hand.units.positions_mm)
+            correction = Correction(
+                fields=tuple(fields.values()),
+                uncorrected_mm=apply_affine(np.linalg.inv(before.registration.matrix), sources_mm),
+                uncorrected=partial(_on_cortex, runs, plain, cortices, settings.alignment),
+            )
+    findings += [finding for run in runs for finding in run.findings]
+    findings += _timing_findings(runs, options) + _placement_findings(placements, cortices, t1w)
+    return replace(
+        at_hand,
+        series=lambda index: series[index] if index in series else at_hand.series(index),
+        motion=tuple(run.motion for run in runs),
+        correction=correction,
+        findings=tuple(findings),
+        metrics=_metrics(runs, placements, cortices),
+    )
+
+
+def _read_runs(plan: Plan, settings: AlignmentSettings, options: Options) -> list[RawRun]:
+    keep = np.cumsum([4.0 * math.prod(run.shape) for run in plan.runs]) <= _KEPT_BYTES
+    read = partial(
+        read_raw_run, settings=settings, slice_timing="slicetiming" not in options.ignore
+    )
+    return thread_map(lambda n: read(plan.runs[n], keep=keep[n]), range(len(keep)), options.nprocs)
+
+
+def _distortion_kind(run: RawRun, correction: PlannedCorrection | None) -> tuple[object, ...]:
+    """Return what two runs must share to be distorted alike."""
+    if correction:
+        return correction.source, correction.encoding
+    return (run.phase_encoding,)
+
+
+def _on_cortex(
+    runs: list[RawRun],
+    placements: Sequence[Placement],
+    cortices: Mapping[Hemi, Cortex],
+    settings: AlignmentSettings,
+) -> PreparedRuns:
+    """Choose the units, on the finest grid, and return the means of resampling runs to them."""
+    ranked = sorted(
+        placements,
+        key=lambda each: (round(each.image.voxel_size_mm.prod(), 2), -len(each.group.to_run)),
+    )
+    images = [each.in_t1w for each in ranked]
+    units = cortex_voxels(*covering_grid(images, cortices), cortices, settings)
+    if not len(units.indices):
+        raise InputError(
+            runs[0].planned.path,
+            "after registration, none of its voxels lies near the cortex",
+            "Check that the runs, the T1w and the surfaces are of one head, and their headers.",
+        )
+    placement_of = {index: each for each in placements for index in each.group.to_run}
 
     def series(index: int) -> RunSeries:
-        sources = apply_affine(to_run[index], units.positions_mm)
-        return runs[index].series(sources, np.ones(len(sources)), settings.alignment)
+        placement = placement_of[index]
+        sources_mm, gain = placement.sources(units.positions_mm)
+        return runs[index].series(
+            apply_affine(placement.group.to_run[index], sources_mm), gain, settings
+        )
 
-    return PreparedRuns(
-        units=units,
-        series=series,
-        motion=tuple(r.motion for r in runs),
-        reference=reference,
-        findings=tuple(f for r in runs for f in r.findings),
+    return PreparedRuns(units=units, series=series, reference=images[0])
+
+
+def _timing_findings(runs: Sequence[RawRun], options: Options) -> list[Finding]:
+    names = [run.planned.name for run in runs if run.slice_times is None]
+    if not names or "slicetiming" in options.ignore:
+        return []
+    message = (
+        f"There is no SliceTiming for {', '.join(names)}, so every slice counts as acquired at one "
+        "time: the middle of its volume, or StartTime. Opposite directions cancel the error."
     )
+    return [Finding("no-slice-timing", message, "note")]
+
+
+def _placement_findings(
+    placements: Sequence[Placement], cortices: Mapping[Hemi, Cortex], t1w: Volume | None
+) -> list[Finding]:
+    message = "There is no T1w, so the runs were registered with the white surface alone."
+    findings = [] if t1w else [Finding("registered-without-t1w", message, "note")]
+    for placement in placements:
+        names = placement.group.names
+        findings += placement.findings
+        # After a failed registration nothing is known of where the slab lies.
+        findings += checks.registration_findings(
+            names, placement.registration
+        ) or checks.coverage_findings(names, checks.pole_coverage(placement.in_t1w, cortices))
+    return findings
+
+
+def _metrics(
+    runs: Sequence[RawRun], placements: Sequence[Placement], cortices: Mapping[Hemi, Cortex]
+) -> dict[str, Any]:
+    motion = {
+        run.planned.name: {
+            "mean_framewise_displacement_mm": round(run.motion.framewise_displacement_mm.mean(), 3),
+            "max_framewise_displacement_mm": round(run.motion.framewise_displacement_mm.max(), 3),
+            "non_steady_state_volumes": run.realignment.unsettled,
+        }
+        for run in runs
+    }
+    registration = [
+        {
+            "runs": [runs[index].planned.name for index in each.group.to_run],
+            "boundary_contrast": round(each.registration.contrast, 3),
+            "header_error_mm": round(header_error_mm(each.image, each.registration.matrix), 2),
+            "pole_coverage": round(min(checks.pole_coverage(each.in_t1w, cortices).values()), 3),
+            "t1w_to_epi_mm": each.registration.matrix.round(6).tolist(),
+            **each.metrics,
+        }
+        for each in placements
+    ]
+    return {"motion": motion, "registration": registration}

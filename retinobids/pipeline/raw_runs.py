@@ -26,7 +26,7 @@ _MOST_SPIKE_SHARE = 0.25
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RawRun:
-    """A realigned run. Its images are in canonical order, and `stored_affine` is the file's.
+    """A realigned run. Its images and directions are in canonical order.
 
     Attributes
     ----------
@@ -35,7 +35,7 @@ class RawRun:
     """
 
     planned: PlannedRun
-    stored_affine: np.ndarray
+    phase_encoding: Direction | None
     realignment: Realignment
     motion: RunMotion
     slice_times: SliceTimes | None
@@ -87,13 +87,21 @@ def read_raw_run(
         findings.append(Finding("non-steady-state", message, "note"))
     return RawRun(
         planned=planned,
-        stored_affine=stored.affine,
+        phase_encoding=_phase_encoding(planned, stored),
         realignment=realignment,
         motion=motion,
         slice_times=slice_times,
         image=image if keep else None,
         findings=tuple(findings),
     )
+
+
+def _phase_encoding(planned: PlannedRun, stored: Volume) -> Direction | None:
+    try:
+        stated = Direction.parse(planned.metadata.get("PhaseEncodingDirection"))
+    except ValueError:  # It only groups runs here; distortion correction names a bad value.
+        return None
+    return stated.in_canonical(stored.affine)
 
 
 def _slice_times(planned: PlannedRun, stored: Volume) -> SliceTimes | None:

@@ -1,5 +1,6 @@
 """Boundary-based registration (Greve and Fischl 2009)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -28,7 +29,7 @@ class Boundary:
     grey_mm: np.ndarray
 
     @classmethod
-    def of(cls, cortices: dict[Hemi, Cortex]) -> "Boundary":
+    def of(cls, cortices: Mapping[Hemi, Cortex]) -> "Boundary":
         """Return a pair at each vertex that has cortex above it, which the medial wall has not."""
         white, grey = [], []
         for cortex in cortices.values():

@@ -1,5 +1,7 @@
 """Warnings about motion, registration and coverage."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from retinobids.core.cortex import Cortex, Hemi
@@ -51,7 +53,7 @@ def registration_findings(names: str, registration: Coregistration) -> list[Find
     return [Finding("registration-failed", message)]
 
 
-def pole_coverage(placed: Volume, cortices: dict[Hemi, Cortex]) -> dict[Hemi, float]:
+def pole_coverage(placed: Volume, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi, float]:
     """Return the share of each occipital pole inside `placed`, an image in the T1w's frame."""
     shares = {}
     for hemi, cortex in cortices.items():

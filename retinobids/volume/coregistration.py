@@ -1,6 +1,8 @@
 """Registration of an EPI image with the anatomy: mutual information, then the white surface."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -10,13 +12,15 @@ from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.boundary import Boundary, BoundaryCost
-from retinobids.volume.grids import canonical, smoothed
+from retinobids.volume.grids import canonical, smoothed, within
 from retinobids.volume.intensity import signal_mask, without_shading
 from retinobids.volume.mutual_information import MutualInformation
 
 # Boundary contrasts: wrong registrations reach 0.04, mirrored images 0.08, right ones 0.25 to 0.4.
 LEAST_CONTRAST = 0.11
 _CONVINCING_CONTRAST = 0.2
+_SCALP_MM = 6.0
+_MOST_DESCENTS = 4
 # Blur in mm and number of samples.
 _LEVELS = ((4.0, 3000), (2.0, 6000), (1.0, 12_000))
 
@@ -29,10 +33,28 @@ class Anatomy:
     t1w: Volume | None
 
     @classmethod
-    def of(cls, t1w: Volume | None, cortices: dict[Hemi, Cortex]) -> "Anatomy":
+    def of(cls, t1w: Volume | None, cortices: Mapping[Hemi, Cortex]) -> "Anatomy":
         """Prepare a T1w image, if there is one, and its surfaces."""
         thinned = canonical(smoothed(t1w, 0.8, spacing_mm=2.0)) if t1w else None
         return cls(Boundary.of(cortices), thinned)
+
+    @cached_property
+    def brain(self) -> Volume:
+        """The T1w, roughly stripped of the scalp, whose outline a brain's would fit too well."""
+        assert self.t1w is not None
+        indices = self.t1w.to_voxel(self.boundary.white_mm[::10])
+        voxels = tuple(np.rint(indices[within(indices, self.t1w.shape)]).astype(int).T)
+        if not len(voxels[0]):
+            return self.t1w
+        steps = max(1, round(_SCALP_MM / self.t1w.voxel_size_mm.mean()))
+        tissue = self.t1w.data > 0.55 * np.median(self.t1w.data[voxels])
+        pieces, _ = ndimage.label(ndimage.binary_erosion(tissue, iterations=steps))
+        hits = np.bincount(pieces[voxels], minlength=pieces.max() + 1)
+        hits[0] = 0
+        if not hits.any():
+            return self.t1w
+        mask = ndimage.binary_dilation((hits > 0.2 * hits.max())[pieces], iterations=steps + 2)
+        return Volume(self.t1w.data * mask, self.t1w.affine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +84,18 @@ def coregister(image: Volume, anatomy: Anatomy) -> Coregistration:
         for sigma_mm, samples in _LEVELS
     ]
 
-    def descend(to_t1w: np.ndarray) -> tuple[Coregistration, float]:
-        for level in levels:
+    def descend(
+        to_t1w: np.ndarray, scales: list[MutualInformation]
+    ) -> tuple[Coregistration, float]:
+        for level in scales:
             to_t1w, information = level.refine(to_t1w)
         return refine(image, anatomy.boundary, np.linalg.inv(to_t1w)), information
 
-    found = [descend(np.eye(4))]
+    found = [descend(np.eye(4), levels)]
     if found[0][0].contrast < _CONVINCING_CONTRAST:
-        scout = MutualInformation(flat, mask, anatomy.t1w, sigma_mm=4.0, samples=1200)
-        for start in scout.search(_starts(scout.points_mm, anatomy), keep=3):
-            found.append(descend(start))
+        scout = MutualInformation(flat, mask, anatomy.brain, sigma_mm=4.0, samples=1500)
+        for start in scout.search(_starts(scout.points_mm, anatomy.brain))[:_MOST_DESCENTS]:
+            found.append(descend(start, levels[1:]))
             if found[-1][0].contrast >= _CONVINCING_CONTRAST:
                 break
     best = max((result for result, _ in found), key=lambda result: result.contrast)
@@ -92,12 +116,10 @@ def refine(image: Volume, boundary: Boundary, start: np.ndarray) -> Coregistrati
     return Coregistration(matrix, after)
 
 
-def _starts(points_mm: np.ndarray, anatomy: Anatomy) -> list[np.ndarray]:
-    """Return maps to the T1w: the header's, and with the image on the head's middle or back."""
-    assert anatomy.t1w is not None
-    head_mm = anatomy.t1w.to_world(np.argwhere(signal_mask(anatomy.t1w)))
-    brain_mm = head_mm[head_mm[:, 2] > np.percentile(head_mm[:, 2], 99.5) - 140]
-    back_mm = brain_mm[brain_mm[:, 1] < np.percentile(brain_mm[:, 1], 25)]
+def _starts(points_mm: np.ndarray, brain: Volume) -> list[np.ndarray]:
+    """Return maps to the T1w: the header's, and with the image on the brain's middle or back."""
+    brain_mm = brain.to_world(np.argwhere(brain.data >= brain.data.mean()))
+    back_mm = brain_mm[brain_mm[:, 1] <= np.percentile(brain_mm[:, 1], 25)]
     shifts = [np.zeros(3)]
     for target_mm in (brain_mm, back_mm):
         shift = target_mm.mean(axis=0) - points_mm.mean(axis=0)

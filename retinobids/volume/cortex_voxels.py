@@ -1,11 +1,16 @@
 """The voxels that can tell something about the cortex."""
 
+from collections.abc import Mapping, Sequence
+from itertools import product
+
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy.spatial import KDTree
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.series import VoxelUnits
 from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
 from retinobids.volume.grids import within
 from retinobids.volume.settings import AlignmentSettings
 
@@ -13,7 +18,7 @@ from retinobids.volume.settings import AlignmentSettings
 def cortex_voxels(
     shape: tuple[int, int, int],
     affine: np.ndarray,
-    cortices: dict[Hemi, Cortex],
+    cortices: Mapping[Hemi, Cortex],
     settings: AlignmentSettings,
 ) -> VoxelUnits:
     """Return the voxels of a grid that lie near mid-thickness; none if it misses the cortex.
@@ -33,3 +38,20 @@ def cortex_voxels(
     tree = KDTree(vertices[near], balanced_tree=False, compact_nodes=False)
     distance_mm, _ = tree.query(apply_affine(affine, indices), distance_upper_bound=reach_mm)
     return VoxelUnits(shape, affine, indices[np.isfinite(distance_mm)])
+
+
+def covering_grid(
+    images: Sequence[Volume], cortices: Mapping[Hemi, Cortex]
+) -> tuple[tuple[int, int, int], np.ndarray]:
+    """Return the first image's shape and affine, grown to hold the cortex that any image shows.
+
+    The images lie in the T1w's frame.
+    """
+    grid = images[0]
+    low, high = np.zeros(3), np.array(grid.shape) - 1.0
+    for image, cortex in product(images[1:], cortices.values()):
+        vertices = cortex.midthickness.vertices
+        at = grid.to_voxel(vertices[within(image.to_voxel(vertices), image.shape)])
+        low, high = np.vstack([low, at]).min(axis=0), np.vstack([high, at]).max(axis=0)
+    i, j, k = (np.rint(high) - np.rint(low) + 1).astype(int).tolist()
+    return (i, j, k), grid.affine @ from_matvec(np.eye(3), np.rint(low))

@@ -7,8 +7,10 @@ import numpy as np
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import smoothed, within
-from retinobids.volume.rigid import minimise_rigid, rigid_matrix
+from retinobids.volume.rigid import minimise_rigid, rigid_matrix, rms_distance_mm
 from retinobids.volume.splines import SplineImage
+
+_MOST_CANDIDATES = 24
 
 
 class MutualInformation:
@@ -60,17 +62,30 @@ class MutualInformation:
         matrix, cost = minimise_rigid(self, self.points_mm, start, iterations=iterations)
         return matrix, -cost
 
-    def search(self, starts: list[np.ndarray], *, keep: int) -> list[np.ndarray]:
-        """Return the `keep` best maps within 36 mm and 15 degrees of nodding of any start."""
+    def search(self, starts: list[np.ndarray]) -> list[np.ndarray]:
+        """Return distinct local optima, the best first, within about 4 cm of any start.
+
+        The best is often wrong: a brain's outline fits the scalp's well.
+        """
         steps_mm, nods_mm = np.arange(-36.0, 37.0, 9.0), (-13.0, 0.0, 13.0)
         tried = []
         for start in starts:
             centre = apply_affine(start, self.points_mm.mean(axis=0))
             for x, y, z, nod in product(steps_mm[2:-2], steps_mm, steps_mm, nods_mm):
                 tried.append(rigid_matrix(np.array([x, y, z, nod, 0, 0]), centre) @ start)
-        tried.sort(key=self.at, reverse=True)
-        refined = sorted((self.refine(each) for each in tried[: 6 * keep]), key=lambda r: -r[1])
-        return [matrix for matrix, _ in refined[:keep]]
+        seeds = self._distinct(sorted(tried, key=self.at, reverse=True), 15.0)
+        refined = [self.refine(seed, iterations=20)[0] for seed in seeds]
+        return self._distinct(sorted(refined, key=self.at, reverse=True), 5.0)
+
+    def _distinct(self, matrices: list[np.ndarray], apart_mm: float) -> list[np.ndarray]:
+        kept: list[np.ndarray] = []
+        probes_mm = self.points_mm[:: max(1, len(self.points_mm) // 20)]
+        for matrix in matrices:
+            if all(rms_distance_mm(matrix, other, probes_mm) > apart_mm for other in kept):
+                kept.append(matrix)
+            if len(kept) == _MOST_CANDIDATES:
+                break
+        return kept
 
     def _information(self, level: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the information and its (n,) slopes, with a quadratic Parzen window."""

@@ -44,8 +44,23 @@ class Warp:
         gain = np.clip(1 + gradient @ self.mm_per_hz, *GAIN_LIMITS)
         return points_mm + field[:, None] * self.mm_per_hz, gain
 
-    def correct(self, image: Volume) -> Volume:
-        """Return a 3-D `image` without its distortion, on its own grid."""
-        sources_mm, gain = self.distort(voxel_centres_mm(image.shape, image.affine))
+    def correct(self, image: Volume, grid: Volume | None = None) -> Volume:
+        """Return a 3-D `image` without its distortion, on its own grid or that of another."""
+        grid = grid or image
+        sources_mm, gain = self.distort(voxel_centres_mm(grid.shape, grid.affine))
         values = SplineImage.of(image).at(sources_mm) * gain
-        return Volume(values.reshape(image.shape).astype(np.float32), image.affine)
+        return Volume(values.reshape(grid.shape).astype(np.float32), grid.affine)
+
+    def centred(self, points_mm: np.ndarray) -> "Warp":
+        """Return the warp less its median shift at `points_mm`, which registration absorbs.
+
+        The corrected image then stays where the distorted one was, and inside its grid.
+        """
+        median_hz = float(np.median(SplineImage.of(self.field_hz).at(points_mm)))
+        affine = self.field_hz.affine.copy()
+        affine[:3, 3] += median_hz * self.mm_per_hz
+        return Warp(Volume(self.field_hz.data - median_hz, affine), self.mm_per_hz)
+
+    def scaled(self, factor: float) -> "Warp":
+        """Return the warp with another readout time; a negative `factor` reverses it."""
+        return Warp(self.field_hz, factor * self.mm_per_hz)

@@ -8,15 +8,15 @@ from scipy import ndimage
 
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
+from retinobids.volume.segmentation.bias import estimate_bias
 from retinobids.volume.segmentation.grids import (
     box_grid,
     coarsened,
     enlarged,
-    local_mean,
     resampled,
 )
-from retinobids.volume.segmentation.placement import RIM_MM, Placement
-from retinobids.volume.segmentation.priors import BrainTemplate
+from retinobids.volume.segmentation.placement import Placement
+from retinobids.volume.segmentation.priors import RIM_MM, BrainTemplate
 from retinobids.volume.segmentation.settings import SegmentationSettings
 
 # The cut leans back by this many mm for each mm of height, to leave out most of the parietal lobe.
@@ -100,12 +100,21 @@ def _warp(head: Volume, template: BrainTemplate, placement: Placement) -> np.nda
     shift = np.zeros_like(start)
     for iteration in range(30):
         moving = _sample(template.t1w, start + shift)
-        if iteration % 5 == 0:
-            outside_mm = _sample(template.outside_brain_mm, start + shift)
-            weights = np.float32(outside_mm <= RIM_MM)
-            brain, sigma = (outside_mm == 0) & (moving > 0.6), 15 / spacing_mm
-            shading = local_mean(head.data, brain, sigma) / local_mean(moving, brain, sigma)
-            fixed = np.minimum(head.data / np.maximum(shading, 1e-12), 1)
+        if iteration % 10 == 0:
+            weights = np.float32(_sample(template.outside_brain_mm, start + shift) <= RIM_MM)
+            grey, white = (
+                _sample(prior, start + shift)
+                for prior in (template.tissues.grey, template.tissues.white)
+            )
+            fixed = np.minimum(head.data / estimate_bias(head.data, grey, white, 2), 1)
+            # Give the image the template's contrast, which differs between sequences.
+            brain = grey + white > 0.3
+            if brain.any():
+                quantiles = [
+                    np.r_[0, np.quantile(image[brain], [0.1, 0.3, 0.5, 0.7, 0.9])]
+                    for image in (fixed, moving)
+                ]
+                fixed = np.interp(fixed, *quantiles).astype(np.float32)
         gradient = np.array(np.gradient(moving, spacing_mm))
         difference = (fixed - moving) * weights
         scale = (gradient**2).sum(axis=0) + (difference / 3) ** 2 + 1e-4

@@ -14,9 +14,10 @@ from retinobids.volume.segmentation.block import Block
 from retinobids.volume.segmentation.lobes import Lobe, WhiteMatter
 from retinobids.volume.segmentation.masks import BlockPriors
 from retinobids.volume.segmentation.placement import Placement
-from retinobids.volume.segmentation.tissues import Tissues
+from retinobids.volume.segmentation.tissues import FLUID, GREY, Tissues
 
 USE_FREESURFER = "run FreeSurfer's recon-all and give its subjects folder with --fs-subjects-dir."
+BEYOND_CORTEX_MM = 6.0
 SIDES: dict[Hemi, str] = {"L": "left", "R": "right"}
 
 
@@ -42,7 +43,7 @@ LIMITS = {
         "Check the voxel size and its unit in the header",
     ),
     "template_correlation": Limit(
-        (0.68, 1), (0.58, 1), "it does not look like a T1-weighted brain (correlation with the "
+        (0.45, 1.01), (0.35, 1.01), "it does not look like a T1-weighted brain (correlation with the "
         "MNI template: {:.2f})", _WHOLE_T1W,
     ),
     "brain_scale": Limit(
@@ -63,6 +64,10 @@ LIMITS = {
     "white_volume_ratio": Limit(
         (0.65, 1.5), (0.4, 2), "the {side} lobe has {:.2f} times the template's white matter",
         "Check the image for lesions and shading",
+    ),
+    "unreached_percent": Limit(
+        (0, 3), (0, 12), "{:.0f}% of the {side} occipital pole is far from any white matter that "
+        "was found", "Check the image for lesions and shading",
     ),
     "repaired_percent": Limit(
         (0, 2.5), (0, 8), "{:.1f}% of the {side} white matter had to change to remove handles",
@@ -111,12 +116,17 @@ class Inspection:
         self._judge("contrast", tissues.contrast)
         self._judge("contrast_to_noise", tissues.contrast / max(tissues.noise, 1e-3))
 
-    def check_white_matter(self, white: WhiteMatter, priors: BlockPriors) -> None:
-        """Check that neither hemisphere is missing or has leaked."""
+    def check_white_matter(self, white: WhiteMatter, tissues: Tissues, priors: BlockPriors) -> None:
+        """Check that neither hemisphere has leaked or stops short of the pole."""
+        depth_mm = priors.behind_cut_mm[priors.expected_cerebrum].max()
         for hemi, sign in (("L", -1), ("R", 1)):
             side = (priors.behind_cut_mm > 0) & (sign * priors.rightwards_mm > 0)
             expected = max(float(priors.template_white[side].sum()), 1)
             self._judge("white_volume_ratio", white.masks[hemi].sum() / expected, hemi)
+            pole = side & priors.expected_cerebrum & (priors.behind_cut_mm > 0.6 * depth_mm)
+            gaps_mm = white.from_white_mm[pole & (tissues.levels > (FLUID + GREY) / 2)]
+            unreached = (gaps_mm > BEYOND_CORTEX_MM).mean() if gaps_mm.size else 1
+            self._judge("unreached_percent", 100 * unreached, hemi)
 
     def check_lobe(self, lobe: Lobe) -> None:
         """Check that a lobe is a disc that looks like cortex."""

@@ -15,7 +15,6 @@ from retinobids.core.volume import Volume
 from retinobids.volume.segmentation.grids import box_grid, coarsened, local_mean, resampled
 from retinobids.volume.segmentation.priors import BrainTemplate
 
-RIM_MM = 4.0
 SEARCH_VOXEL_SIZE_MM = 6.0
 # The template is larger than most brains.
 SEARCH_SCALES = (0.82, 0.94)
@@ -56,7 +55,24 @@ def place_template(t1w: Volume, template: BrainTemplate) -> Placement:
     samples = _template_samples(template, SEARCH_VOXEL_SIZE_MM)
     refined = [_refine(coarse, *samples, start.matrix) for start in starts[:REFINED_CANDIDATES]]
     best = max(refined, key=lambda placement: placement.correlation)
-    return _refine(fine, *_template_samples(template, 4.0), best.matrix)
+    matrix = _refine(fine, *_template_samples(template, 4.0), best.matrix).matrix
+    return Placement(matrix, _inner_correlation(fine, template, matrix))
+
+
+def _inner_correlation(head: Volume, template: BrainTemplate, matrix: np.ndarray) -> float:
+    """Correlate the pattern of ventricles, nuclei and white matter, whatever the shading.
+
+    The outline is left out, since any egg would fit it, and so would a brain back to front.
+    """
+    brain = coarsened(template.t1w, 4.0)
+    inside = resampled(template.outside_brain_mm, brain).data == 0
+    inside = ndimage.binary_erosion(inside) & (resampled(template.landmarks, brain).data > 0.5)
+    moved = resampled(head, Volume(brain.data, matrix @ brain.affine))
+    first, second = (
+        (image / np.maximum(local_mean(image, inside, 4), 1e-6) - 1)[inside]
+        for image in (brain.data, moved.data)
+    )
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-9))
 
 
 def _levelled(head: Volume) -> Volume:
@@ -72,7 +88,7 @@ def _search(head: Volume, template: BrainTemplate) -> list[Placement]:
     grid = box_grid(corners.min(axis=0), corners.max(axis=0), SEARCH_VOXEL_SIZE_MM)
     image = resampled(head, grid).data
     brain = coarsened(template.t1w, SEARCH_VOXEL_SIZE_MM)
-    region = Volume(np.float32(template.outside_brain_mm.data <= RIM_MM), template.t1w.affine)
+    region = template.landmarks
     centre_mm = region.to_world(np.array(ndimage.center_of_mass(region.data)))
     window = box_grid(np.full(3, -96.0), np.full(3, 96.0), SEARCH_VOXEL_SIZE_MM)
     half = window.shape[0] // 2
@@ -114,7 +130,7 @@ def _search(head: Volume, template: BrainTemplate) -> list[Placement]:
 def _template_samples(template: BrainTemplate, spacing_mm: float) -> tuple[np.ndarray, np.ndarray]:
     """Return (n, 3) points in the template's brain and rim, and its (n,) intensities there."""
     brain = coarsened(template.t1w, spacing_mm)
-    inside = resampled(template.outside_brain_mm, brain).data <= RIM_MM
+    inside = resampled(template.landmarks, brain).data > 0.5
     return brain.to_world(np.argwhere(inside)), brain.data[inside]
 
 

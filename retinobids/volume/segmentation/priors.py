@@ -10,6 +10,8 @@ from retinobids.core.volume import Volume
 
 # Behind this plane of the template, no white matter joins the cerebrum to the cerebellum.
 BEHIND_BRAINSTEM_MM = -36.0
+# Fluid and the inner table of the skull are dark for about this far around the brain.
+RIM_MM = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,22 @@ class BrainTemplate:
         # The two floods meet where the template is darkest, along the tentorium.
         owner = watershed(-self.t1w.data, markers, mask=(self.outside_brain_mm.data == 0) & behind)
         return self._distance_from(owner == 1)
+
+    @cached_property
+    def landmarks(self) -> Volume:
+        """Where a T1w is compared with the template: 1 on the cerebrum and a dark rim around it.
+
+        The cerebellum and brainstem are left out, since skull stripping or a tight field of view
+        may have removed them.
+        """
+        x_mm, y_mm, z_mm = self.t1w.to_world(np.indices(self.t1w.shape).T).T
+        behind = y_mm < BEHIND_BRAINSTEM_MM - 2
+        below = np.where(
+            behind,
+            (self.outside_cerebrum_mm.data > RIM_MM),
+            (z_mm < -12) & (y_mm < -8) & ((np.abs(x_mm) < 18) | (z_mm < -34)),
+        )
+        return Volume(np.float32((self.outside_brain_mm.data <= RIM_MM) & ~below), self.t1w.affine)
 
     def _distance_from(self, mask: np.ndarray) -> Volume:
         outside = ~ndimage.binary_fill_holes(mask)

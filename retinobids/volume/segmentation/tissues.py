@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from retinobids.volume.segmentation.bias import estimate_bias
 from retinobids.volume.segmentation.grids import enlarged, local_mean
 
 FLUID, GREY, WHITE = 0.0, 1.0, 2.0
@@ -55,14 +56,14 @@ def classify_tissues(
 
     cerebrum = grey_prior + white_prior > 0.5
     deep = white_prior > 0.8
-    image = image / max(float(np.median(image[deep])), 1e-30)
-    rough = image / field(image, deep & (image > 0.5), 2 * WHITE_SIGMA_MM)
-    noise = _noise(rough, deep & (rough > 0.8), voxel_size_mm)
-    image = _denoised(image, rough, noise, voxel_size_mm)
+    bias = estimate_bias(image, grey_prior, white_prior, step)
+    image = image / bias
+    noise = _noise(image, deep & (image > 0.8), voxel_size_mm)
+    image = _denoised(image, noise)
 
-    white = field(image, deep & (rough > 0.9), 2 * WHITE_SIGMA_MM)
-    grey_ratio = np.median((image / white)[grey_prior > 0.6])
-    for _ in range(5):
+    white = np.ones_like(image)
+    grey_ratio = np.median(image[grey_prior > 0.6])
+    for _ in range(4):
         relative = image / white
         is_white = cerebrum & (relative > (1 + grey_ratio) / 2) & (relative < 1.3)
         core = ndimage.binary_erosion(is_white)
@@ -84,7 +85,7 @@ def classify_tissues(
         GREY + (relative - grey_ratio) / np.maximum(1 - grey_ratio, 1e-3),
         (relative - fluid) / np.maximum(grey_ratio - fluid, 1e-3),
     )
-    low, middle, high = np.percentile(white[core], [2, 50, 98])
+    low, middle, high = np.percentile((bias * white)[core], [2, 50, 98])
     return Tissues(levels.astype(np.float32), 1 - grey, noise, float((high - low) / middle))
 
 
@@ -103,9 +104,7 @@ def _noise(image: np.ndarray, inside: np.ndarray, voxel_size_mm: float) -> float
     return float(1.4826 * np.median(np.abs(differences)) / np.sqrt(2)) if differences.size else 0.0
 
 
-def _denoised(
-    image: np.ndarray, guide: np.ndarray, noise: float, voxel_size_mm: float
-) -> np.ndarray:
+def _denoised(image: np.ndarray, noise: float) -> np.ndarray:
     """Non-local means over the nearest voxels, which keeps thin blades that a blur would lose."""
     if noise < 0.005:
         return image
@@ -116,7 +115,7 @@ def _denoised(
     for offset in [*directions, *(2 * np.eye(3, dtype=int))]:
         here = tuple(slice(max(-shift, 0), -shift if shift > 0 else None) for shift in offset)
         there = tuple(slice(max(shift, 0), shift if shift < 0 else None) for shift in offset)
-        mismatch = ndimage.uniform_filter((guide[here] - guide[there]) ** 2, 3)
+        mismatch = ndimage.uniform_filter((image[here] - image[there]) ** 2, 3)
         likeness = np.exp(-np.maximum(mismatch / np.float32(2 * noise**2) - 0.5, 0))
         for target, source in ((here, there), (there, here)):
             total[target] += likeness * image[source]

@@ -1,0 +1,183 @@
+"""The field that makes images with opposed phase encoding agree (Andersson et al. 2003)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
+from retinobids.volume.fields.lattice import Lattice
+from retinobids.volume.fields.measured import Field
+from retinobids.volume.fields.warp import Encoding, Warp
+from retinobids.volume.grids import smoothed, voxel_centres_mm, within
+from retinobids.volume.intensity import signal_mask
+from retinobids.volume.matching import Template
+from retinobids.volume.splines import SplineImage
+
+# Blur in mm, knot spacing as a multiple of the finest, and stiffness in mm squared.
+_LEVELS = ((8.0, 4.0, 3.0), (4.0, 2.5, 1.0), (2.0, 1.5, 0.3), (1.0, 1.0, 0.1))
+_STEPS = 5
+_LEVELLING_MM = 30.0
+_SHADING_SIGMA_MM = 15.0
+
+
+def field_from_opposed(
+    images: Sequence[Volume],
+    encodings: Sequence[Encoding],
+    *,
+    knot_spacing_mm: float,
+    same_contrast: bool = True,
+) -> Field:
+    """Return the field on the first image's grid, and the mean of the corrected images.
+
+    The head may move between the images. A move along the phase-encoding axis cannot be told from
+    a uniform field, and is taken to be zero.
+    """
+    grid = images[0]
+    moved = [Volume(each.data / _brightness(each), each.affine) for each in images]
+    unit_hz = 1 / np.mean(
+        [np.linalg.norm(e.mm_per_hz(i.affine)) for e, i in zip(encodings, images, strict=True)]
+    )
+    shift_mm = np.zeros(grid.shape)
+    for sigma_mm, coarseness, stiffness in _LEVELS:
+        level = _Level(moved, encodings, unit_hz, sigma_mm, coarseness * knot_spacing_mm, stiffness)
+        coefficients = level.lattice.fit(shift_mm)
+        level.balance(coefficients, same_contrast=same_contrast)
+        coefficients = level.solve(coefficients)
+        shift_mm = level.lattice.on_whole_grid(coefficients)
+        if sigma_mm != _LEVELS[-1][0]:
+            moved = level.realigned(moved, coefficients)
+
+    hz = Volume((shift_mm * unit_hz).astype(np.float32), grid.affine)
+    corrected = [
+        Warp(hz, encoding.mm_per_hz(image.affine)).correct(image, grid).data
+        for image, encoding in zip(moved, encodings, strict=True)
+    ]
+    mean = np.mean(corrected if same_contrast else corrected[:1], axis=0) * _brightness(grid)
+    return Field(hz, Volume(mean, grid.affine))
+
+
+def _brightness(image: Volume) -> float:
+    return float(image.data[signal_mask(image)].mean())
+
+
+class _Level:
+    """The least-squares problem at one scale. The unknown is a displacement in mm."""
+
+    def __init__(
+        self,
+        images: Sequence[Volume],
+        encodings: Sequence[Encoding],
+        unit_hz: float,
+        sigma_mm: float,
+        spacing_mm: float,
+        stiffness: float,
+    ) -> None:
+        grid = images[0]
+        strides = np.clip((max(sigma_mm, 3.0) / grid.voxel_size_mm + 0.25).astype(int), 1, None)
+        strides = np.minimum(strides, np.maximum(np.array(grid.shape) // 6, 1))
+        self.lattice = Lattice(grid.shape, grid.voxel_size_mm, spacing_mm, strides)
+        self._affine = grid.affine @ np.diag([*strides, 1])
+        self._shape = grid.data[:: strides[0], :: strides[1], :: strides[2]].shape
+        self._points_mm = voxel_centres_mm(self._shape, self._affine)
+        self._roughness = (
+            self.lattice.roughness(_LEVELLING_MM) * stiffness / abs(np.linalg.det(self._affine))
+        )
+        self._splines = [SplineImage.of(smoothed(image, sigma_mm)) for image in images]
+        self._steps = [
+            unit_hz * encoding.mm_per_hz(image.affine)
+            for encoding, image in zip(encodings, images, strict=True)
+        ]
+        along = np.array(self._steps) @ (grid.affine[:3, :3] / grid.voxel_size_mm)
+        self._axes = [int(axis) for axis in np.abs(along).argmax(axis=1)]
+        self._stretch = [float(row[axis]) for row, axis in zip(along, self._axes, strict=True)]
+        seen = [within(each.to_voxel(self._points_mm), each.shape, margin=-0.5) for each in images]
+        self._scales = [np.all(seen, axis=0).reshape(self._shape).astype(np.float32)] * len(images)
+
+    def balance(self, coefficients: np.ndarray, *, same_contrast: bool) -> None:
+        """Scale each image to the first: by one factor, or smoothly if their contrasts differ."""
+        corrected, _ = self._corrected(coefficients)
+        for n in range(1, len(corrected)):
+            first, other = (
+                each.mean()
+                if same_contrast
+                else smoothed(Volume(each, self._affine), _SHADING_SIGMA_MM).data + 0.02
+                for each in (corrected[0], corrected[n])
+            )
+            self._scales[n] = self._scales[n] * first / np.maximum(other, 1e-6)
+
+    def solve(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the coefficients after a few Gauss-Newton steps, each halved until it helps."""
+        corrected, slopes = self._corrected(coefficients)
+        cost = self._cost(coefficients, corrected)
+        for _ in range(_STEPS):
+            step = self._step(coefficients, corrected, slopes)
+            for length in (1.0, 0.5, 0.2):
+                trial = coefficients + length * step
+                corrected, slopes = self._corrected(trial)
+                if (lower := self._cost(trial, corrected)) < cost:
+                    break
+            else:
+                break
+            coefficients, gained, cost = trial, 1 - lower / cost, lower
+            if gained < 0.01:
+                break
+        return coefficients
+
+    def realigned(self, images: list[Volume], coefficients: np.ndarray) -> list[Volume]:
+        """Return the images with headers moved so that their corrected versions coincide."""
+        corrected, _ = self._corrected(coefficients)
+        template, result = Template(Volume(corrected[0], self._affine)), images[:1]
+        for image, values, step in zip(images[1:], corrected[1:], self._steps[1:], strict=True):
+            matrix, converged = template.locate(Volume(values, self._affine), np.eye(4))
+            apart = step - self._steps[0]
+            if converged and (size := apart @ apart) > 0.25:
+                drift = apply_affine(matrix, template.centre_mm) - template.centre_mm
+                matrix[:3, 3] -= apart * (drift @ apart) / size
+            affine = np.linalg.solve(matrix, image.affine) if converged else image.affine
+            result.append(Volume(image.data, affine))
+        return result
+
+    def _corrected(
+        self, coefficients: np.ndarray
+    ) -> tuple[np.ndarray, dict[int | None, np.ndarray]]:
+        """Return the corrected images, and their derivatives by the shift and by its slopes."""
+        shift = self.lattice.evaluate(coefficients).reshape(-1, 1)
+        corrected = np.zeros((len(self._splines), *self._shape), np.float32)
+        slopes = {axis: np.zeros_like(corrected) for axis in (None, *self._axes)}
+        for n, (spline, step, axis) in enumerate(
+            zip(self._splines, self._steps, self._axes, strict=True)
+        ):
+            values, gradient = spline.with_gradient(self._points_mm + shift * step)
+            values = values.reshape(self._shape) * self._scales[n]
+            gain = 1 + self._stretch[n] * self.lattice.evaluate(coefficients, axis)
+            corrected[n] = values * gain
+            slopes[None][n] = (gradient @ step).reshape(self._shape) * gain * self._scales[n]
+            slopes[axis][n] = values * self._stretch[n]
+        return corrected, {axis: each - each.mean(axis=0) for axis, each in slopes.items()}
+
+    def _cost(self, coefficients: np.ndarray, corrected: np.ndarray) -> float:
+        misfit = np.square(corrected - corrected.mean(axis=0)).sum(dtype=float)
+        return float(misfit + coefficients @ (self._roughness @ coefficients))
+
+    def _step(
+        self, coefficients: np.ndarray, corrected: np.ndarray, slopes: dict[int | None, np.ndarray]
+    ) -> np.ndarray:
+        lattice, size = self.lattice, len(coefficients)
+        weights = {(a, b): (slopes[a] * slopes[b]).sum(axis=0) for a in slopes for b in slopes}
+
+        def normal(vector: np.ndarray) -> np.ndarray:
+            parts = {axis: lattice.evaluate(vector, axis) for axis in slopes}
+            total = self._roughness @ vector
+            for a in slopes:
+                total += lattice.gather(sum(weights[a, b] * parts[b] for b in slopes), a)
+            return total
+
+        descent, diagonal = -(self._roughness @ coefficients), self._roughness.diagonal()
+        for axis, slope in slopes.items():
+            descent -= lattice.gather((slope * corrected).sum(axis=0), axis)
+            diagonal = diagonal + lattice.gather(weights[axis, axis], axis, power=2)
+        matrix = LinearOperator((size, size), normal, dtype=float)
+        scaling = LinearOperator((size, size), lambda vector: vector / diagonal, dtype=float)
+        return cg(matrix, descent, rtol=0.02, maxiter=40, M=scaling)[0]
