@@ -13,6 +13,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from retinobids.core.areas import AREA_LABELS
+from retinobids.core.cortex import Hemi
+from retinobids.core.visual_field import elevation_deg as mirror_deg
 
 OUTSIDE, V1, V2, V3, FLANK = range(5)
 MAX_ECCENTRICITY_DEG = 90.0
@@ -48,6 +50,14 @@ class ModelPoints:
         ventral = np.array([0, *(AREA_LABELS[name] for name in ("V1", "V2v", "V3v")), 0])
         dorsal = np.array([0, *(AREA_LABELS[name] for name in ("V1", "V2d", "V3d")), 0])
         return np.where(self.elevation_deg > 0, ventral[self.area], dorsal[self.area])
+
+    def in_hemisphere(self, hemi: Hemi) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return polar angle, eccentricity and labels; NaN and 0 outside V1 to V3."""
+        return (
+            np.where(self.in_v1_to_v3, mirror_deg(self.elevation_deg, hemi), np.nan),
+            np.where(self.in_v1_to_v3, self.eccentricity_deg, np.nan),
+            self.labels,
+        )
 
 
 @dataclass(frozen=True)
