@@ -58,7 +58,7 @@ def build_cortices(
         tissues = classify_tissues(block.t1w.data, priors.grey, priors.white, block.voxel_size_mm)
         inspection.check_tissues(tissues)
         white = find_white_matter(tissues, priors, settings)
-        inspection.check_white_matter(white, priors)
+        inspection.check_white_matter(white, tissues, priors)
     with stage("Building the occipital surfaces"):
         lobes = thread_map(
             lambda hemi: build_lobe(hemi, block, tissues, white, settings), HEMIS, nprocs

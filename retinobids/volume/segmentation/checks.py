@@ -43,7 +43,7 @@ LIMITS = {
         "Check the voxel size and its unit in the header",
     ),
     "template_correlation": Limit(
-        (0.45, 1.01), (0.35, 1.01), "it does not look like a T1-weighted brain (correlation with the "
+        (0.45, 1), (0.35, 1), "it does not look like a T1-weighted brain (correlation with the "
         "MNI template: {:.2f})", _WHOLE_T1W,
     ),
     "brain_scale": Limit(
