@@ -69,7 +69,7 @@ class ParticipantIndex:
         for folder, _, _ in os.walk(root / f"sub-{label}", onerror=_refuse_unreadable):
             if Path(folder).name in ("anat", "func", "fmap"):
                 require_folder(Path(folder), "the folder")
-        others = re.compile(rf"^/(?!sub-{re.escape(label)}(/|$))(?![^/]*\.json$).")
+        others = re.compile(rf"^/(?!sub-{re.escape(label)}(/|$))(?![^/]*(\.json|_events\.tsv)$).")
         indexer = BIDSLayoutIndexer(validate=False, ignore=[others], index_metadata=False)
         with warnings.catch_warnings(), reading(root, "a BIDS dataset"):
             warnings.simplefilter("ignore")
@@ -103,6 +103,13 @@ class ParticipantIndex:
     def with_metadata(self, file: BidsFile) -> BidsFile:
         """Return `file` with what it inherits from sidecars."""
         return inherit_metadata(file, self._sidecars)
+
+    def events(self, file: BidsFile) -> Path | None:
+        """Return the nearest events table that applies to a run."""
+        entities = {**file.entities, "suffix": "events"}
+        tables = [path for path in self._paths if path.name.endswith("_events.tsv")]
+        found = [path for path in tables if _applies(path, entities)]
+        return max(found, key=lambda path: (len(path.parts), len(path.name)), default=None)
 
 
 def inherit_metadata(file: BidsFile, candidates: Iterable[Path]) -> BidsFile:

@@ -210,10 +210,8 @@ def _start_time(file: BidsFile, repetition_time_s: float) -> tuple[float, list[F
                 file.path, "its SliceTiming exceeds the repetition time", "Give it in seconds."
             )
         start_s, moment = fmean(slices), "the mean of SliceTiming"
-    elif file.metadata.get("SliceTimingCorrected"):
-        start_s, moment = repetition_time_s / 2, "the middle of each volume"
     else:
-        return 0.0, []
+        start_s, moment = repetition_time_s / 2, "the middle of each volume"
     message = (
         f"fMRIPrep's sidecars give no StartTime, so its data are timed at {moment} "
         f"({start_s:.2f} s). Add StartTime to them if that is wrong."

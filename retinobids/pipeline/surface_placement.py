@@ -10,8 +10,10 @@ from retinobids.core.findings import Finding
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.io.cortices import StoredCortices, moved
+from retinobids.io.images import read_volume
 from retinobids.pipeline.plan import Plan
-from retinobids.volume.grids import within
+from retinobids.volume.grids import smoothed, within
+from retinobids.volume.matching import Template, coarse_match
 
 _SAMPLES = 10_000
 # The share of the white surface at which a T1w is brighter inside. On a real head it is 0.999 in
@@ -19,6 +21,7 @@ _SAMPLES = 10_000
 _GOOD_FIT = 0.9
 _NO_FIT = 0.7
 _SWAPPED_MM = 10.0
+_LEAST_VOXELS = 16
 
 
 def place_on_t1w(
@@ -48,6 +51,16 @@ def place_on_t1w(
         fit = max(fits)
         if fit > max(_NO_FIT, fits[0] + 0.01):
             matrix = candidates[fits.index(fit)]
+        if fit < _GOOD_FIT and source.orig and (fit or plan.runs):
+            own = stored.to_scanner[0]
+            to_t1w = _register(read_volume(source.orig), t1w, apply_affine(own, probes))
+            if to_t1w is not None:
+                matrix, fit = to_t1w @ own, 1.0
+                message = (
+                    f"The surfaces were made from another scan than {plan.t1w}, and were moved "
+                    f"onto it by registering {source.orig.name}."
+                )
+                findings.append(Finding("surfaces-registered", message, "note"))
         findings += _judge(plan, fit)
     cortices = {hemi: moved(cortex, matrix) for hemi, cortex in stored.cortices.items()}
     left_mm, right_mm = (cortices[hemi].white.vertices[:, 0].mean() for hemi in ("L", "R"))
@@ -78,6 +91,26 @@ def boundary_fit(image: Volume, probes_mm: np.ndarray) -> float:
     if differ.sum() < max(1, 0.05 * probes_mm.shape[1]):
         return 0.0
     return float(np.mean(inner[differ] > outer[differ]))
+
+
+def _register(orig: Volume, t1w: Volume, probes_mm: np.ndarray) -> np.ndarray | None:
+    """Return the rigid map from `orig` to `t1w`, if it makes surfaces that fit one fit the other."""
+    if orig.data.ndim != 3 or min(t1w.shape) < _LEAST_VOXELS or not np.ptp(t1w.data):
+        return None
+    if boundary_fit(orig, probes_mm) < _GOOD_FIT:
+        return None
+    fixed, moving = (smoothed(image, 1.0, spacing_mm=2.0) for image in (orig, t1w))
+    shift_mm = _centre_of_mass_mm(moving) - _centre_of_mass_mm(fixed)
+    for start in (np.eye(4), from_matvec(np.eye(3), shift_mm)):
+        matrix = coarse_match(fixed, moving, start)
+        matrix, _ = Template(fixed).locate(moving, matrix, tolerance_mm=0.01)
+        if boundary_fit(t1w, apply_affine(matrix, probes_mm)) >= _GOOD_FIT:
+            return matrix
+    return None
+
+
+def _centre_of_mass_mm(image: Volume) -> np.ndarray:
+    return image.to_world(np.array(ndimage.center_of_mass(image.data > image.data.mean())))
 
 
 def _judge(plan: Plan, fit: float) -> list[Finding]:
