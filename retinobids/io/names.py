@@ -58,9 +58,17 @@ class ParticipantPaths:
         """Return the file in ``figures`` whose name has this `ending` after the subject."""
         return self.folder / "figures" / f"{self.subject}_{ending}"
 
-    def export(self, name: str) -> Path:
-        """Return a file in the folder that is laid out like a FreeSurfer subject."""
-        return self.folder / "freesurfer" / name
+    def export(self, folder: str, hemi: Hemi, ending: str) -> Path:
+        """Return a file in ``surf`` or ``label``, laid out as in a FreeSurfer subject."""
+        return self.folder / "freesurfer" / folder / f"{hemi.lower()}h.{ending}"
+
+    def annotation(self, hemi: Hemi) -> Path:
+        """Return the areas as Freeview edits them."""
+        return self.export("label", hemi, "retinobids.annot")
+
+    def relative(self, path: Path) -> str:
+        """Return the name under which the provenance lists one of the participant's files."""
+        return path.relative_to(self.folder).as_posix()
 
     def midthickness(self, hemi: Hemi) -> Path:
         """Return the mesh that ``fsnative`` maps lie on."""

@@ -15,18 +15,16 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 
 from retinobids.core.areas import Border, FlatPatch
-from retinobids.core.cortex import Hemi
+from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError, MissingInputError
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
+from retinobids.io.edits import changed_label_files
 from retinobids.io.labels import read_labels
 from retinobids.io.names import FORMAT_VERSION, ParticipantPaths
+from retinobids.io.sidecars import BORDER_COLUMNS
 
 RERUN = "Run the participant level again for this participant."
-BORDER_COLUMNS = (
-    *("border", "point", "flat_x_mm", "flat_y_mm", "x_mm", "y_mm", "z_mm"),
-    *("eccentricity_deg", "uncertainty_mm"),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,14 +103,14 @@ class StoredParticipant:
         points: dict[str, list[list[float]]] = {}
         with _reading(path):
             for row in read_table(path):
-                values = [float(row[key].replace("n/a", "nan")) for key in BORDER_COLUMNS[2:]]
+                values = [float(row[key].replace("n/a", "nan")) for key in list(BORDER_COLUMNS)[2:]]
                 points.setdefault(row["border"], []).append(values)
         tables = {name: np.array(rows) for name, rows in points.items()}
         return tuple(Border(k, t[:, :2], t[:, 2:5], t[:, 5], t[:, 6]) for k, t in tables.items())
 
     def holds(self, path: Path) -> bool:
         """Return whether the participant level wrote `path`."""
-        return path.relative_to(self.paths.folder).as_posix() in self.provenance["Files"]
+        return self.paths.relative(path) in self.provenance["Files"]
 
 
 def list_participants(output_dir: Path) -> tuple[str, ...]:
@@ -122,12 +120,17 @@ def list_participants(output_dir: Path) -> tuple[str, ...]:
 
 
 def load_participant(output_dir: Path, label: str) -> StoredParticipant:
-    """Open a participant's results; raises `InputError` if they are unfinished or too new."""
+    """Open a participant's results; raises `InputError` if they are unfinished or outdated."""
     paths = ParticipantPaths(Path(output_dir), label.removeprefix("sub-"))
     provenance = read_provenance(paths)
     for name in provenance["Files"]:
         if not (paths.folder / name).is_file():
             raise MissingInputError(paths.folder / name, "is missing from the results", RERUN)
+    for hemi in HEMIS:
+        for path in changed_label_files(paths, hemi, provenance["Files"]):
+            if paths.relative(path) in provenance["Files"]:
+                fault = "was edited after the borders and tables were made"
+                raise InputError(path, fault, f"{RERUN} It keeps your corrections.")
     with _reading(paths.quality):
         return StoredParticipant(paths, json.loads(paths.quality.read_bytes()), provenance)
 
@@ -138,11 +141,16 @@ def read_provenance(paths: ParticipantPaths) -> dict[str, Any]:
         raise MissingInputError(paths.folder, "holds no finished results", RERUN)
     with _reading(paths.provenance):
         provenance = json.loads(paths.provenance.read_bytes())
-        version, _ = int(provenance["FormatVersion"]), provenance["Files"].items()
-    if version > FORMAT_VERSION:
-        fault = f"has format version {version}, and this release reads up to {FORMAT_VERSION}"
-        raise NewerFormatError(paths.provenance, fault, "Upgrade retinobids.")
+        version, provenance["Files"] = provenance["FormatVersion"], dict(provenance["Files"])
+    require_readable_format(paths.provenance, version)
     return provenance
+
+
+def require_readable_format(path: Path, version: object) -> None:
+    """Refuse what a later release wrote, which this one might misread or spoil."""
+    if version not in range(1, FORMAT_VERSION + 1):
+        fault = f"has format version {version}, and this release reads up to {FORMAT_VERSION}"
+        raise NewerFormatError(path, fault, "Upgrade retinobids.")
 
 
 def read_table(path: Path) -> list[dict[str, str]]:

@@ -17,7 +17,7 @@ from retinobids.retinotopy.checks.period import measured_periods_s, period_findi
 from retinobids.retinotopy.checks.timing import delay_findings
 from retinobids.retinotopy.estimate import MapEstimate, RunSpectrum
 from retinobids.retinotopy.phase.combination import combine_blocks
-from retinobids.retinotopy.phase.delay import measure_delays
+from retinobids.retinotopy.phase.delay import measure_delays, pooled_delay
 from retinobids.retinotopy.phase.fourier import BlockResponse, fit_blocks, response_window
 from retinobids.retinotopy.phase.maps import phase_maps
 from retinobids.retinotopy.stimulus import Ring, Wedge
@@ -56,7 +56,7 @@ def fit_phase_maps(
     with stage("Assigning responses to the cortex"):
         hemispheres = phase_maps(
             combined,
-            list(delays.values()),
+            {"delay": pooled_delay(list(delays.values()))} if delays else {},
             prepared.units,
             cortices,
             settings.phase,

@@ -1,8 +1,10 @@
 """All that the participant level found, before it is measured, drawn and written."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from retinobids.core.areas import Delineation, FlatPatch
 from retinobids.core.cortex import Cortex, Hemi
@@ -24,12 +26,20 @@ class HemisphereAreas:
         Its labels are all 0 when the data support no area.
     halves, sessions
         Automatic delineations of the same parts of the data as in `HemisphereMaps`.
+    replaced
+        The automatic delineation, if the user's corrections took its place.
     """
 
     patch: FlatPatch
     delineation: Delineation
     halves: tuple[Delineation, Delineation] | None = None
     sessions: Mapping[str, Delineation] = field(default_factory=dict)
+    replaced: Delineation | None = None
+
+    @property
+    def automatic_labels(self) -> np.ndarray:
+        """The labels before any correction."""
+        return (self.replaced or self.delineation).labels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,3 +71,10 @@ class ParticipantResult:
     distortion: Any = None
     findings: tuple[Finding, ...] = ()
     metrics: Mapping[str, Any] = field(default_factory=dict)
+
+    def adding(
+        self, findings: Iterable[Finding], metrics: Mapping[str, Any] | None = None
+    ) -> "ParticipantResult":
+        """Return the result with one more stage's findings and figures."""
+        figures = {**self.metrics, **(metrics or {})}
+        return replace(self, findings=(*self.findings, *findings), metrics=figures)

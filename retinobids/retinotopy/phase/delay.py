@@ -72,10 +72,12 @@ def _delay(groups: dict[tuple[int, float], np.ndarray], assumed_s: float) -> Del
     if strong.sum() < MIN_UNITS:
         return None
 
-    votes = np.where(strong, np.exp(1j * np.angle(product)), 0).sum(axis=1, keepdims=True)
+    # Units that only just pass are many, and include the noise's own tail: they count least.
+    say = np.clip(np.minimum(np.abs(forth), np.abs(back)) - MIN_SNR, 0, MIN_SNR)
+    votes = (say * np.exp(1j * np.angle(product))).sum(axis=1, keepdims=True)
     ambiguity_s = float(2 * np.pi / rate.min())
     trials_s = assumed_s + np.linspace(-0.5, 0.5, 2001) * ambiguity_s
-    agreement = (votes * np.exp(-1j * rate * trials_s)).real.sum(axis=0) / strong.sum()
+    agreement = (votes * np.exp(-1j * rate * trials_s)).real.sum(axis=0) / say.sum()
     mean_s = float(trials_s[agreement.argmax()])
 
     power = np.abs(forth) ** 2 + np.abs(back) ** 2

@@ -84,19 +84,13 @@ def fit_blocks(
 
     responses = []
     for k, block in enumerate(blocks):
-        noise = _noise_nearby(data, basis, times_s, block.period_s) * np.sqrt(gain[k])
-        live = white > 0
-        # Each unit's level comes from all frequencies, and the noise's colour from all units.
-        power = np.mean(np.abs(noise[live]) ** 2, axis=1) / 2
-        variance = np.full(len(white), np.inf)
-        variance[live] = white[live] * np.mean(power / white[live]) if live.any() else np.inf
-        values = np.column_stack(
-            [whole[:, k], split[:, 2 * k : 2 * k + 2], noise[:, :NOISE_SAMPLES]]
-        )
+        noise = _noise_nearby(data, basis, times_s, windows[k], block.period_s)
+        noise, variance = _calibrated(noise, white, gain[k])
+        values = np.column_stack([whole[:, k], split[:, 2 * k : 2 * k + 2], noise])
         if windows[k].sum() * series.repetition_time_s < 1.8 * block.period_s:
             values[:, HALVES] = np.nan
         values *= np.exp(2j * np.pi * series.offsets_s / block.period_s)[:, None]
-        values[~live] = 0
+        values[np.isinf(variance)] = 0
         responses.append(BlockResponse(block, values.astype(np.complex64), variance))
     return responses
 
@@ -146,18 +140,39 @@ def _solve(
 
 
 def _noise_nearby(
-    residuals: np.ndarray, basis: np.ndarray, times_s: np.ndarray, period_s: float
+    residuals: np.ndarray,
+    basis: np.ndarray,
+    times_s: np.ndarray,
+    window: np.ndarray,
+    period_s: float,
 ) -> np.ndarray:
-    """Return (units, k) amplitudes at the nearest free frequencies, of variance 1 if white.
+    """Return (units, k) amplitudes at free frequencies, nearest first; of variance 1 if white.
 
     They keep the noise's correlation between units, which later stages need for their errors.
     """
-    hz = np.arange(1, max(len(times_s) // 2, 2 * NOISE_SAMPLES + 1)) / np.ptp(times_s)
-    waves = np.exp(2j * np.pi * times_s[:, None] * hz)
+    count = int(window.sum())
+    duration_s = np.ptp(times_s[window]) * count / (count - 1)
+    hz = np.arange(1, max(count // 2, 2 * NOISE_SAMPLES)) / duration_s
+    waves = np.exp(2j * np.pi * times_s[:, None] * hz) * window[:, None]
     waves -= basis @ (basis.T @ waves)
     power = np.sum(np.abs(waves) ** 2, axis=0)
-    taken = power < 0.5 * len(times_s)
-    chosen = np.lexsort((np.abs(np.log(hz * period_s)), taken))[: 2 * NOISE_SAMPLES]
+    chosen = np.lexsort((np.abs(np.log(hz * period_s)), power < 0.4 * count))[:NOISE_SAMPLES]
     waves = waves[:, chosen] / np.sqrt(np.maximum(power[chosen], 1e-12) / 2)
     parts = residuals @ _real_columns(list(waves.T)).astype(np.float32)
     return parts[:, 0::2] + 1j * parts[:, 1::2]
+
+
+def _calibrated(noise: np.ndarray, white: np.ndarray, gain: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return noise samples as large as the error at the stimulus frequency, and its variance.
+
+    Each unit's level comes from all frequencies, and the noise's colour from all units. A unit
+    that is noisier nearby than that, as veins and edges are, is believed.
+    """
+    live = white > 0
+    if not live.any():
+        return noise, np.full(len(white), np.inf)
+    colour = np.mean(np.abs(noise[live]) ** 2 / white[live, None], axis=0) / 2
+    noise = noise * np.sqrt(gain * colour[:2].mean() / np.maximum(colour, 1e-12))
+    pooled = white * gain * colour[:2].mean()
+    own = np.mean(np.abs(noise) ** 2, axis=1) / 2
+    return noise, np.where(live, np.maximum(pooled, (own + pooled) / 2), np.inf)

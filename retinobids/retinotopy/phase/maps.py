@@ -1,6 +1,6 @@
 """From the responses of units to maps on both hemispheres."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import fields, replace
 
 import numpy as np
@@ -20,20 +20,22 @@ from retinobids.retinotopy.assignment.response import Response
 from retinobids.retinotopy.estimate import HemisphereMaps
 from retinobids.retinotopy.phase.codes import Code
 from retinobids.retinotopy.phase.decoding import decode
-from retinobids.retinotopy.phase.delay import Delay, pooled_delay
 from retinobids.retinotopy.phase.settings import PhaseSettings
 
 
 def phase_maps(
     responses: Mapping[Code, Response],
-    delays: Sequence[Delay],
+    unit_maps: Mapping[str, tuple[np.ndarray, np.ndarray]],
     units: Units,
     cortices: Mapping[Hemi, Cortex],
     settings: PhaseSettings,
     *,
     seed: int = 0,
 ) -> dict[Hemi, HemisphereMaps]:
-    """Return each hemisphere's maps, which are all NaN if nothing responds."""
+    """Return each hemisphere's maps, which are all NaN if nothing responds.
+
+    `unit_maps` are further values of the units, each with its weights, to average on the cortex.
+    """
     chi_square = np.sum([response.snr**2 for response in responses.values()], axis=0)
     positions_mm = unit_positions(units, cortices, len(chi_square))
     responsive = responsive_units(positions_mm, chi_square, 2 * len(responses))
@@ -61,10 +63,9 @@ def phase_maps(
         "snr": found * np.sqrt(whole.weight),
         "amplitude": found * np.sqrt(np.mean([np.abs(one.values) ** 2 for one in assigned], 0)),
     }
-    if delays:
-        unit_s, precision = pooled_delay(delays)
+    for name, (values, weights) in unit_maps.items():
         with np.errstate(invalid="ignore"):
-            extras["delay"] = found * (kernel @ (unit_s * precision)) / (kernel @ precision)
+            extras[name] = found * (kernel @ (values * weights)) / (kernel @ weights)
     parts = _decode_parts(on_cortex, region, settings.min_snr)
     return {
         hemi: _spread(whole, extras, parts, region, cortex) for hemi, cortex in cortices.items()

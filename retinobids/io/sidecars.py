@@ -1,0 +1,49 @@
+"""What the sidecars say about each map and column."""
+
+from typing import Any
+
+ANGLE_CONVENTION = (
+    "Degrees in (-180, 180], anticlockwise as the participant sees it: 0 at the right horizontal "
+    "meridian, 90 straight up"
+)
+MAPS = {
+    "polarangle": ("Polar angle", "deg"),
+    "eccentricity": ("Eccentricity", "deg"),
+    "weight": ("Confidence, in proportion to an inverse variance; 0 without an estimate", None),
+    "snr": ("Amplitude over its standard error: the inverse of the phase's error in radians", None),
+    "amplitude": ("Amplitude of the response", "%"),
+    "delay": ("Haemodynamic delay, from sweeps in opposite directions", "s"),
+    "fieldratio": ("Visual field ratio, negative in V1 in both hemispheres", None),
+    "inferred": ("1 where a label rests on the model and on no local signal", None),
+    "size": ("Standard deviation of the receptive field", "deg"),
+    "r2": ("Share of the variance that the receptive field explains", None),
+    "fstat": ("F statistic of the receptive field's fit", None),
+}
+VARIANTS = {
+    "": "",
+    "SD": ": its standard error",
+    "Half1": ", from the first half of the data",
+    "Half2": ", from the second half of the data",
+    "Regularised": " of the model fitted to the measured maps",
+    "Predicted": ", predicted from anatomy alone",
+}
+BORDER_COLUMNS: dict[str, dict[str, str]] = {
+    "border": {"Description": "The two areas that meet"},
+    "point": {"Description": "Counts from 0 at the foveal end"},
+    "flat_x_mm": {"Description": "Position on the flat map", "Units": "mm"},
+    "flat_y_mm": {"Description": "Position on the flat map", "Units": "mm"},
+    "x_mm": {"Description": "Scanner RAS of the T1w, rightwards", "Units": "mm"},
+    "y_mm": {"Description": "Scanner RAS of the T1w, forwards", "Units": "mm"},
+    "z_mm": {"Description": "Scanner RAS of the T1w, upwards", "Units": "mm"},
+    "eccentricity_deg": {"Description": "Eccentricity at the point", "Units": "deg"},
+    "uncertainty_mm": {"Description": "Standard error across the border", "Units": "mm"},
+}
+
+
+def describe_map(name: str, variant: str = "") -> dict[str, Any]:
+    """Return the description, units and convention of a map."""
+    description, units = MAPS[name]
+    about = {"Description": description + VARIANTS[variant], "Units": units or "arbitrary"}
+    if name == "polarangle" and variant != "SD":
+        about["Convention"] = ANGLE_CONVENTION
+    return about | {"MissingValues": "NaN where there is no estimate"}
