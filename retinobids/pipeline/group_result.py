@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from retinobids.atlas.borders.result import BorderAtlas
-from retinobids.atlas.template.result import ErrorRow, TemplateSummary
+from retinobids.atlas.template.result import ErrorCurve, ErrorRow, TemplateSummary
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings import Finding
 
@@ -20,8 +20,10 @@ class CohortMember:
         Of the stimulus; None if the derivatives do not state it.
     registered
         Whether they have a spherical registration, without which they join no template.
-    quality, tables
+    quality
         As in `StoredParticipant`.
+    tables
+        The rows of the table of areas, under ``areas``.
     """
 
     label: str
@@ -52,5 +54,7 @@ class GroupResult:
     border_atlases: Mapping[Hemi, BorderAtlas] = field(default_factory=dict)
     templates: tuple[TemplateSummary, ...] = ()
     errors: tuple[ErrorRow, ...] = ()
+    error_curves: tuple[ErrorCurve, ...] = ()
+    dataset_name: str = ""
     findings: tuple[Finding, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """A fitted template and its errors, as the report and the writers need them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -69,6 +69,16 @@ class ErrorRow:
 
 
 @dataclass(frozen=True, eq=False)
+class ErrorCurve:
+    """The (3, k) quartiles of a `measure`'s absolute error, `against` a predicted coordinate."""
+
+    measure: str
+    against: str
+    centres_deg: np.ndarray
+    quartiles_deg: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class TemplateSummary:
     """One space's template, on the p vertices of its flat occipital patch.
 
@@ -86,6 +96,12 @@ class TemplateSummary:
         The cross-validated error of each stiffness tried, as a share of the eccentricity.
     residual_angle_deg, residual_eccentricity_deg, residual_vertices
         Median absolute difference between aggregate and template in V1 to V3, and over how many.
+    explained_share
+        Of the aggregate's vertices, those in V1 to V3 that the template is close to.
+    error_angle_deg, error_eccentricity_deg
+        (p,) median absolute leave-one-out errors, if there were folds.
+    probabilities
+        For each area, the (p,) share of the participants whose own labels have it.
     """
 
     space: Space
@@ -101,3 +117,7 @@ class TemplateSummary:
     residual_eccentricity_deg: float
     residual_vertices: int
     folded_triangles: int
+    explained_share: float = 1.0
+    error_angle_deg: np.ndarray | None = None
+    error_eccentricity_deg: np.ndarray | None = None
+    probabilities: dict[str, np.ndarray] = field(default_factory=dict)

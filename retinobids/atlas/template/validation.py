@@ -1,13 +1,20 @@
-"""Errors in predicting participants who were left out, as in the paper's Table 1."""
+"""Errors in predicting participants who were left out: the paper's Table 1 and Figures 3 and 4."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from retinobids.atlas.template.aggregate import trimmed_range, within
-from retinobids.atlas.template.cohort_fit import Contribution, fit_cohort
-from retinobids.atlas.template.result import ErrorRow, PatchMap
-from retinobids.atlas.template.settings import TemplateSettings
+from retinobids.atlas.template.cohort_fit import CohortFit, Contribution
+from retinobids.atlas.template.error_counts import (
+    BIN_COUNT,
+    absolute_quantile_deg,
+    count_errors,
+    signed_median_deg,
+)
+from retinobids.atlas.template.result import ErrorCurve, ErrorRow, PatchMap
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import wrap_deg
 from retinobids.retinotopy.schira import ModelPoints
@@ -15,16 +22,28 @@ from retinobids.retinotopy.schira import ModelPoints
 MEASURES = ("polar_angle", "eccentricity")
 AREAS = ("V1", "V2", "V3")
 TEMPLATE, AGGREGATE, UNREGISTERED, SPLIT_HALF = range(4)
-
-# Errors are counted in bins 1% wide, so that medians over any number of participants need no list.
-_SMALLEST_DEG = 0.01
-_BINS_PER_UNIT = 100
-_HALF_BINS = 1100
+_CURVE_BINS = 18
+_CURVE_EDGES_DEG = (np.linspace(-90, 90, _CURVE_BINS + 1), np.geomspace(0.25, 64, _CURVE_BINS + 1))
+_LEAST_PER_CURVE_BIN = 20
 
 
-def empty_tally() -> np.ndarray:
-    """Return zero counts by predictor, measure, area and signed error. Tallies add up."""
-    return np.zeros((4, len(MEASURES), len(AREAS), 2 * _HALF_BINS), np.int64)
+@dataclass(frozen=True, eq=False)
+class FoldErrors:
+    """One fold's errors, in a size that does not depend on the cohort's.
+
+    Attributes
+    ----------
+    by_area
+        Counts by predictor, measure, area and error.
+    by_prediction
+        The template's counts by measure, predicted coordinate, its value, and error.
+    at_vertices
+        (2, p) the template's median absolute error in each measure.
+    """
+
+    by_area: np.ndarray
+    by_prediction: np.ndarray
+    at_vertices: np.ndarray
 
 
 def make_folds(participants: Sequence[str], max_folds: int) -> list[tuple[str, ...]]:
@@ -33,76 +52,91 @@ def make_folds(participants: Sequence[str], max_folds: int) -> list[tuple[str, .
     return [tuple(participants[fold::count]) for fold in range(count)]
 
 
-def tally_fold(
-    patch: Mesh,
-    contributions: Sequence[Contribution],
-    left_out: Sequence[str],
-    settings: TemplateSettings,
-    seed: int = 0,
-) -> np.ndarray:
-    """Build a template from everyone else, and tally its errors on those `left_out`.
+def score_fold(
+    patch: Mesh, fit: CohortFit, left_out: Sequence[Contribution], trim_fraction: float
+) -> FoldErrors:
+    """Return the errors of a `fit` on hemispheres that it has not seen.
 
     Vertices count where the template says V1 to V3 and the participant's eccentricity lies in the
     trimmed range. The other predictors are scored on those of them where they have an estimate.
     """
-    tally = empty_tally()
-    others = [each for each in contributions if each.participant not in left_out]
-    fit = fit_cohort(patch, others, settings, seed)
-    if fit is None:
-        return tally
     placed = fit.registration.placed
     template = placed.inverse(fit.registration.positions)
-    unregistered = placed.inverse(patch.vertices)
-    for each in (each for each in contributions if each.participant in left_out):
+    predictors = (template, fit.mean, placed.inverse(patch.vertices))
+    predicted = (template.elevation_deg, template.eccentricity_deg)
+    curve_bins = [np.digitize(*pair) - 1 for pair in zip(predicted, _CURVE_EDGES_DEG, strict=True)]
+    by_area = np.zeros((4, 2, len(AREAS), BIN_COUNT), np.int32)
+    by_prediction = np.zeros((2, 2, _CURVE_BINS, BIN_COUNT), np.int32)
+    sizes = []
+    for each in left_out:
         observed, *halves = each.read()
-        own_range = trimmed_range([each.stimulus_deg], settings.trim_fraction) or fit.range_deg
-        scored = template.in_v1_to_v3 & within(observed, fit.range_deg)
-        area = np.where(scored & within(observed, own_range), template.area, 0)
-        tally[TEMPLATE] += _count(template, observed, area)
-        tally[AGGREGATE] += _count(fit.mean, observed, area)
-        tally[UNREGISTERED] += _count(unregistered, observed, area)
-        if halves:
-            tally[SPLIT_HALF] += _count(halves[0], halves[1], area)
-    return tally
+        own_range = trimmed_range([each.stimulus_deg], trim_fraction) or fit.range_deg
+        scored = (
+            template.in_v1_to_v3 & within(observed, fit.range_deg) & within(observed, own_range)
+        )
+        errors = [_differences(predictor, observed, scored) for predictor in predictors]
+        errors += [_differences(halves[0], halves[1], scored)] if halves else []
+        for predictor, measure in product(range(len(errors)), range(2)):
+            counts = count_errors(errors[predictor][measure], template.area - 1, len(AREAS))
+            by_area[predictor, measure] += counts
+        for measure, against in product(range(2), range(2)):
+            counts = count_errors(errors[TEMPLATE][measure], curve_bins[against], _CURVE_BINS)
+            by_prediction[measure, against] += counts
+        sizes.append(np.abs(errors[TEMPLATE]).astype(np.float32))
+    return FoldErrors(by_area, by_prediction, median_at_vertices(sizes))
 
 
-def error_table(tally: np.ndarray) -> tuple[ErrorRow, ...]:
+def median_at_vertices(errors: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the median of (2, p) errors, passing over NaN."""
+    stack = np.array(errors)
+    seen = np.isfinite(stack).any(axis=0)
+    medians = np.full(seen.shape, np.nan, np.float32)
+    medians[seen] = np.nanmedian(stack[:, seen], axis=0)
+    return medians
+
+
+def error_table(folds: Sequence[FoldErrors]) -> tuple[ErrorRow, ...]:
     """Return the medians for each measure in each area and in all three."""
+    total = np.sum([fold.by_area for fold in folds], axis=0)
     rows = []
     for number, measure in enumerate(MEASURES):
-        by_area = {name: tally[:, number, index] for index, name in enumerate(AREAS)}
-        for area, counts in {**by_area, "All": tally[:, number].sum(axis=1)}.items():
-            magnitudes = counts[:, _HALF_BINS:] + counts[:, _HALF_BINS - 1 :: -1]
-            absolute, *baselines = (_median_deg(each, 0) for each in magnitudes)
-            signed = _median_deg(counts[TEMPLATE], _HALF_BINS)
-            aggregate, unregistered, split_half = baselines
-            vertices = int(counts[TEMPLATE].sum())
-            rows.append(
-                ErrorRow(
-                    measure, area, absolute, signed, aggregate, unregistered, split_half, vertices
-                )
+        by_area = {name: total[:, number, index] for index, name in enumerate(AREAS)}
+        for area, counts in {**by_area, "All": total[:, number].sum(axis=1)}.items():
+            row = ErrorRow(
+                measure,
+                area,
+                absolute=absolute_quantile_deg(counts[TEMPLATE]),
+                signed=signed_median_deg(counts[TEMPLATE]),
+                aggregate=absolute_quantile_deg(counts[AGGREGATE]),
+                unregistered=absolute_quantile_deg(counts[UNREGISTERED]),
+                split_half=absolute_quantile_deg(counts[SPLIT_HALF]),
+                vertices=int(counts[TEMPLATE].sum()),
             )
+            rows.append(row)
     return tuple(rows)
 
 
-def _count(predicted: ModelPoints | PatchMap, observed: PatchMap, area: np.ndarray) -> np.ndarray:
-    counts = empty_tally()[0]
-    differences = (
-        wrap_deg(predicted.elevation_deg - observed.elevation_deg),
-        predicted.eccentricity_deg - observed.eccentricity_deg,
-    )
-    for measure, difference in enumerate(differences):
-        scored = (area > 0) & np.isfinite(difference)
-        bins = np.floor(np.arcsinh(difference[scored] / _SMALLEST_DEG) * _BINS_PER_UNIT)
-        bins = np.clip(bins.astype(int) + _HALF_BINS, 0, 2 * _HALF_BINS - 1)
-        np.add.at(counts[measure], (area[scored] - 1, bins), 1)
-    return counts
+def error_curves(folds: Sequence[FoldErrors]) -> tuple[ErrorCurve, ...]:
+    """Return the quartiles of each measure's error against each predicted coordinate."""
+    total = sum((fold.by_prediction for fold in folds[1:]), folds[0].by_prediction)
+    curves = []
+    for measure, against in product(range(2), range(2)):
+        counts, edges = total[measure, against], _CURVE_EDGES_DEG[against]
+        filled = counts.sum(axis=1) >= _LEAST_PER_CURVE_BIN
+        quartiles = [
+            [absolute_quantile_deg(c, q) for c in counts[filled]] for q in (0.25, 0.5, 0.75)
+        ]
+        centres = ((edges[:-1] + edges[1:]) / 2)[filled]
+        if filled.any():
+            curves.append(
+                ErrorCurve(MEASURES[measure], MEASURES[against], centres, np.array(quartiles))
+            )
+    return tuple(curves)
 
 
-def _median_deg(counts: np.ndarray, zero_bin: int) -> float:
-    if not counts.any():
-        return np.nan
-    cumulative = np.cumsum(counts)
-    middle = int(np.searchsorted(cumulative, cumulative[-1] / 2))
-    position = middle + 1 - (cumulative[middle] - cumulative[-1] / 2) / counts[middle]
-    return float(_SMALLEST_DEG * np.sinh((position - zero_bin) / _BINS_PER_UNIT))
+def _differences(
+    predicted: ModelPoints | PatchMap, observed: PatchMap, scored: np.ndarray
+) -> np.ndarray:
+    angle_deg = wrap_deg(predicted.elevation_deg - observed.elevation_deg)
+    eccentricity_deg = predicted.eccentricity_deg - observed.eccentricity_deg
+    return np.where(scored, [angle_deg, eccentricity_deg], np.nan)
