@@ -22,13 +22,16 @@ test-slurm: $(VENV)/.tools
 	scripts/with-slurm.sh $(BIN)/python -m pytest -q -m slurm $(ARGS)
 
 test-install:
-	PYTHON=$(PYTHON) scripts/check-install.sh $(ARGS)
+	PYTHON=$(PYTHON) scripts/check-install.sh wheel newest --quick
+	PYTHON=$(PYTHON) scripts/check-install.sh git oldest --quick
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+	$(BIN)/bosh validate boutiques.json
+	$(BIN)/cffconvert --validate
 
 image:
 	containers/build-and-test.sh $(ARGS)

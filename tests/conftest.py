@@ -15,3 +15,10 @@ def shared():
     if not folder or not (Path(folder) / "data").is_dir():
         pytest.skip("RETINOBIDS_TEST_DATA does not name the folder of measured data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """The throwaway Slurm of scripts/with-slurm.sh; tests never submit to anyone's real one."""
+    if not os.environ.get("RETINOBIDS_TEST_SLURM"):
+        pytest.skip("no test cluster is running; `make test-slurm` starts one")

@@ -3,7 +3,8 @@
 import argparse
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
@@ -58,16 +59,20 @@ def file_or_name(text: str) -> str:
     return str(path(text)) if os.path.isfile(path(text)) else text  # noqa: PTH113 (never raises)
 
 
-def whole_number(least: int, most: int) -> Callable[[str], int]:
-    """Return the type of an integer from `least` to `most`."""
+@dataclass(frozen=True)
+class whole_number:
+    """The type of an integer from `least` to `most`, named like its fellows."""
 
-    def convert(text: str) -> int:
-        if not re.fullmatch(r"[0-9]{1,20}", text.strip()) or not least <= int(text) <= most:
-            fault = f"{text!r} is not a whole number from {least} to {most}"
+    least: int
+    most: int
+
+    def __call__(self, text: str) -> int:
+        """Return the number in `text`."""
+        is_whole = re.fullmatch(r"[0-9]{1,20}", text.strip())
+        if not is_whole or not self.least <= int(text) <= self.most:
+            fault = f"{text!r} is not a whole number from {self.least} to {self.most}"
             raise argparse.ArgumentTypeError(fault)
         return int(text)
-
-    return convert
 
 
 def labels(words: Sequence[str], prefix: str, option: str) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from retinobids.core.errors import (
     StorageError,
     UsageError,
 )
+from retinobids.pipeline.caches import use_writable_caches
 from retinobids.pipeline.executors import attempt_jobs
 from retinobids.pipeline.jobs import Job, Outcome
 from retinobids.pipeline.options import Level, Options
@@ -33,6 +34,7 @@ def run(options: Options, level: Level) -> None:
     from threadpoolctl import threadpool_limits
 
     _check_folders(options)
+    use_writable_caches(last_resort=options.output_dir)
     from retinobids.pipeline.settings import load_settings
 
     load_settings(options.config)  # A bad file is one fault, not one for each participant.

@@ -18,8 +18,8 @@ from retinobids.pipeline.jobs import Outcome
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.progress import log
 
-# Where containers/install.sh puts it; -I keeps the host's packages out.
-IMAGE_PYTHON = ("/opt/retinobids/bin/python", "-I")
+# containers/launch.sh, which keeps the host's packages and home out.
+IMAGE_PYTHON = "/opt/retinobids/launch/python"
 
 
 def python_command(options: Options, image: Path | None) -> list[str]:
@@ -32,7 +32,7 @@ def python_command(options: Options, image: Path | None) -> list[str]:
     # The program may exist on the compute nodes only, where Apptainer answers to both names.
     program = "apptainer" if shutil.which("apptainer") else "singularity"
     binds = [word for bind in _binds(options) for word in ("--bind", bind)]
-    return [program, "exec", "--no-home", *binds, str(image), *IMAGE_PYTHON]
+    return [program, "exec", "--no-home", *binds, str(image), IMAGE_PYTHON]
 
 
 def _binds(options: Options) -> list[str]:
