@@ -1,5 +1,6 @@
 """The template's files: maps on fsaverage for other programs, and the warp that we predict from."""
 
+import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple, fields
 from pathlib import Path
@@ -41,7 +42,7 @@ _ANGLE_CONVENTION = "(-180, 180]: 0 is the right horizontal meridian and 90 is s
 
 
 def write_template_maps(
-    root: Path, hemi: Hemi, sphere: Mesh, template: Template | None, shares: np.ndarray | None
+    root: Path, hemi: Hemi, sphere: Mesh, template: Template, shares: np.ndarray | None
 ) -> None:
     """Write a hemisphere's sphere, the template on it, and the (n, 7) shares of each area."""
     density = f"{round(sphere.vertex_count / 1000)}k"
@@ -55,17 +56,16 @@ def write_template_maps(
         sidecar=shared,
     )
     prefix = f"{stem}_atlas-retinobids_den-{density}"
-    if template is not None:
-        angle_deg, eccentricity_deg, labels = template.at(sphere.vertices).in_hemisphere(hemi)
-        for desc, values, meaning in (
-            ("polarangle", angle_deg, f"Polar angle in {_ANGLE_CONVENTION}"),
-            ("eccentricity", eccentricity_deg, "Distance from fixation."),
-        ):
-            sidecar = {"Description": f"{meaning} NaN outside V1 to V3.", "Units": "degree"}
-            path = Path(f"{prefix}_desc-{desc}_statmap.func.gii")
-            write_vertex_map(path, values, hemi, sidecar | shared)
-        sidecar = {"Description": "V1 to V3 of the registered model."}
-        write_labels(Path(f"{prefix}_dseg.label.gii"), labels, hemi, sidecar | shared)
+    angle_deg, eccentricity_deg, labels = template.at(sphere.vertices).in_hemisphere(hemi)
+    for desc, values, meaning in (
+        ("polarangle", angle_deg, f"Polar angle in {_ANGLE_CONVENTION}"),
+        ("eccentricity", eccentricity_deg, "Distance from fixation."),
+    ):
+        sidecar = {"Description": f"{meaning} NaN outside V1 to V3.", "Units": "degree"}
+        path = Path(f"{prefix}_desc-{desc}_statmap.func.gii")
+        write_vertex_map(path, values, hemi, sidecar | shared)
+    sidecar = {"Description": "V1 to V3 of the registered model."}
+    write_labels(Path(f"{prefix}_dseg.label.gii"), labels, hemi, sidecar | shared)
     if shares is not None:
         for name, values in zip(AREA_LABELS, shares.T, strict=True):
             sidecar = {"Description": f"Share of the participants whose own labels say {name}."}
@@ -103,6 +103,12 @@ def write_templates(
         }
     index = {"FormatVersion": TEMPLATE_FORMAT_VERSION, **facts, "Spaces": spaces}
     write_json(folder / _INDEX, index)
+
+
+def remove_template(root: Path) -> None:
+    """Remove the template of an earlier group level, if there is one."""
+    shutil.rmtree(root / TEMPLATE_FOLDER, ignore_errors=True)
+    (root / ATLAS_DESCRIPTION).unlink(missing_ok=True)
 
 
 def write_errors(group_folder: Path, rows: Sequence[ErrorRow]) -> None:

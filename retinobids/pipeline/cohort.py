@@ -82,9 +82,9 @@ class ResampledCohort:
     ) -> None:
         self.patches, self._folder, self._settings = patches, folder, settings
         self.contributions: dict[Space, list[Contribution]] = {}
-        self.labelled: Counter[Hemi] = Counter()
-        sizes = {hemi: patches[hemi].mesh.vertex_count for hemi in HEMIS}
-        self._area_sums = {hemi: np.zeros((sizes[hemi], len(AREA_LABELS))) for hemi in HEMIS}
+        self.labelled: Counter[Space] = Counter()
+        sizes = {space: patch.mesh.vertex_count for space, patch in patches.items()}
+        self._area_sums = {space: np.zeros((sizes[space], len(AREA_LABELS))) for space in sizes}
         self._symmetric_sums = {hemi: np.zeros((sizes[hemi], 3)) for hemi in HEMIS}
 
     def add(self, participant: StoredParticipant) -> None:
@@ -96,8 +96,9 @@ class ResampledCohort:
         stimulus = participant.eccentricity_range_deg or ((0.0, radius_deg) if radius_deg else None)
         for hemi, (maps, areas, symmetric) in hemispheres.items():
             self._symmetric_sums[hemi] += symmetric
-            self._area_sums[hemi] += areas
-            self.labelled[hemi] += bool(areas.any())
+            for space, shares in areas.items():
+                self._area_sums[space] += shares
+                self.labelled[space] += bool(shares.any())
             if maps[0].valid.any():
                 path = self._folder / f"sub-{participant.label}_hemi-{hemi}.npz"
                 with storage_errors(path):
@@ -105,9 +106,9 @@ class ResampledCohort:
                 each = Contribution(participant.label, stimulus, partial(read_parked_maps, path))
                 self.contributions.setdefault(self._space(hemi), []).append(each)
 
-    def area_shares(self, hemi: Hemi) -> np.ndarray:
+    def area_shares(self, space: Space) -> np.ndarray:
         """Return the (p, 7) share of the labelled hemispheres that have each area at a vertex."""
-        return np.minimum(self._area_sums[hemi] / max(self.labelled[hemi], 1), 1)
+        return np.minimum(self._area_sums[space] / max(self.labelled[space], 1), 1)
 
     def symmetric_positions(self, hemi: Hemi) -> np.ndarray:
         """Return where the cohort's registrations put fsaverage's patch on the pooled patch."""
@@ -118,7 +119,7 @@ class ResampledCohort:
 
     def _resample(
         self, participant: StoredParticipant, hemi: Hemi
-    ) -> tuple[list[PatchMap], np.ndarray, np.ndarray | float]:
+    ) -> tuple[list[PatchMap], dict[Space, np.ndarray], np.ndarray | float]:
         """Return the maps, the areas, and each patch vertex's place on the symmetric sphere."""
         sphere, labels = participant.sphere(hemi), participant.labels(hemi)
         symmetric = participant.sphere(hemi, SYMMETRIC) if "sym" in self.patches else None
@@ -128,11 +129,12 @@ class ResampledCohort:
             fault = f"the files of hemisphere {hemi} have different numbers of vertices"
             raise InputError(participant.paths.folder, fault, RERUN)
         weights = patch_weights(self.patches[hemi], sphere)
-        areas = resample_areas(weights, labels)
+        areas: dict[Space, np.ndarray] = {hemi: resample_areas(weights, labels)}
         places: np.ndarray | float = 0.0
         if symmetric is not None:
             places = np.nan_to_num(interpolate(weights, symmetric.vertices))
             weights = patch_weights(self.patches["sym"], symmetric)
+            areas["sym"] = resample_areas(weights, labels)
         least = self._settings.min_relative_weight
         return [resample_map(weights, each, hemi, least) for each in maps], areas, places
 

@@ -20,6 +20,9 @@ from retinobids.atlas.template.stiffness import (
 from retinobids.core.mesh import Mesh
 from retinobids.retinotopy.schira import ModelPoints
 
+_CLOSE_ANGLE_DEG = 20.0
+_CLOSE_ECCENTRICITY = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Registration:
@@ -64,6 +67,13 @@ def register(
         positions = minimise(sheet, lattice, springs, stiffness)
     folded = int((sheet.area_ratios(positions) <= 0).sum())
     return Registration(placed, positions, stiffness, scores, folded)
+
+
+def explained_share(fitted: ModelPoints, measured: PatchMap) -> float:
+    """Return the share of the measured vertices that lie in V1 to V3 and are fitted closely."""
+    close = np.abs(fitted.elevation_deg - measured.elevation_deg) < _CLOSE_ANGLE_DEG
+    close &= np.abs(fitted.eccentricity_deg / measured.eccentricity_deg - 1) < _CLOSE_ECCENTRICITY
+    return float((close & fitted.in_v1_to_v3)[measured.valid].mean())
 
 
 def residuals(fitted: ModelPoints, measured: PatchMap) -> tuple[float, float, int]:
