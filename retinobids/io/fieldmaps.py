@@ -43,7 +43,8 @@ class FieldSource:
     def name(self) -> str:
         """What messages call it."""
         names = [image.path.name for image in self.images]
-        return " and ".join(names + ["the runs' own images"] * bool(self.runs))
+        own = "the runs' own images" + (f" in ses-{self.session}" if self.session else "")
+        return " and ".join(names + [own] * bool(self.runs))
 
     def listed(self, key: str) -> list[str]:
         """Return the values of a sidecar key over all the images."""

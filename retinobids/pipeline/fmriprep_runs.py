@@ -24,7 +24,7 @@ from retinobids.pipeline.options import Options
 from retinobids.pipeline.plan import Plan, PlannedRun
 from retinobids.pipeline.prepared import PreparedRuns
 from retinobids.pipeline.progress import stage
-from retinobids.pipeline.raw_runs import _confounds as motion_confounds
+from retinobids.pipeline.raw_runs import motion_confounds
 from retinobids.pipeline.settings import Settings
 from retinobids.pipeline.threads import thread_map
 from retinobids.volume.checks import coverage_findings, motion_findings, pole_coverage

@@ -14,6 +14,8 @@ from retinobids.pipeline.report_views import CONFIDENCE_NAMES, confidence_key, f
 from retinobids.pipeline.result import ParticipantResult
 from retinobids.pipeline.settings import Settings
 from retinobids.report import measurement_figures
+from retinobids.report.distortion_figures import shift_plates, summary_plates
+from retinobids.report.distortion_tables import detail_tables, figure_table
 from retinobids.report.map_plates import MAIN_MAPS, PREDICTED_MAPS, QUALITY_MAPS, FlatMaps
 from retinobids.report.measurement_tables import area_table, reliability_tables
 from retinobids.report.page import Block, Cell, Section, Table, counted, number, render_page
@@ -69,7 +71,7 @@ def participant_page(
         Section("Protocol", _protocol(result)),
         Section("Motion", motion),
         Section("Registration", _registration(result)),
-        Section("Distortion", _distortion(result)),
+        Section("Distortion", _distortion(result, maps)),
         Section("Response", [spectrum_plate(spectra)] if spectra else []),
         Section("Maps", maps.plates(*MAIN_MAPS[:2], *QUALITY_MAPS)),
         Section("Areas", maps.plates(*MAIN_MAPS[2:])),
@@ -131,8 +133,16 @@ def _registration(result: ParticipantResult) -> list[Block]:
     return blocks
 
 
-def _distortion(result: ParticipantResult) -> list[Block]:
-    return []
+def _distortion(result: ParticipantResult, maps: FlatMaps) -> list[Block]:
+    if result.distortion is None:
+        return []
+    summary = result.distortion.summary
+    return [
+        figure_table({f"sub-{result.plan.label}": summary}),
+        *shift_plates(result.distortion, maps.views),
+        *summary_plates(summary),
+        *detail_tables(summary),
+    ]
 
 
 def _measurements(measurements: Measurements) -> list[Block]:

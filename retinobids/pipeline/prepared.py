@@ -19,6 +19,8 @@ class Correction:
 
     Attributes
     ----------
+    fields
+        By the names of their sources.
     uncorrected_mm
         (units, 3) where in the T1w each unit's signal would lie without the correction. If runs
         are distorted differently, this is for the first that was corrected.
@@ -26,7 +28,7 @@ class Correction:
         Returns the runs as ``--ignore fieldmaps`` would prepare them.
     """
 
-    fields: tuple[Field, ...]
+    fields: Mapping[str, Field]
     uncorrected_mm: np.ndarray
     uncorrected: Callable[[], "PreparedRuns"]
 

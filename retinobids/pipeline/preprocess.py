@@ -82,7 +82,7 @@ def prepare_raw_runs(
             assert isinstance(at_hand.units, VoxelUnits)
             sources_mm, _ = after.sources(at_hand.units.positions_mm)
             correction = Correction(
-                fields=tuple(fields.values()),
+                fields={source.name: field for source, field in fields.items()},
                 uncorrected_mm=apply_affine(np.linalg.inv(before.registration.matrix), sources_mm),
                 uncorrected=partial(_on_cortex, runs, plain, cortices, settings.alignment),
             )
@@ -94,7 +94,12 @@ def prepare_raw_runs(
         motion=tuple(run.motion for run in runs),
         correction=correction,
         findings=tuple(findings),
-        metrics=_metrics(runs, placements, cortices),
+        metrics=_metrics(runs, placements, cortices)
+        | {
+            "distortion_correction": ", ".join(sorted({s.kind for s in fields}))
+            if correction
+            else None
+        },
     )
 
 
@@ -192,4 +197,10 @@ def _metrics(
         }
         for each in placements
     ]
-    return {"motion": motion, "registration": registration}
+    steps_mm = np.concatenate([run.motion.framewise_displacement_mm for run in runs])
+    return {
+        "slice_timing": any(run.slice_times for run in runs),
+        "mean_framewise_displacement_mm": round(float(steps_mm.mean()), 3),
+        "motion": motion,
+        "registration": registration,
+    }

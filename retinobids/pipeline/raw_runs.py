@@ -52,7 +52,7 @@ class RawRun:
         if self.slice_times is None:
             offsets_s += _middle_of_acquisition_s(self.planned)
         times_s = np.flatnonzero(kept) * repetition_time_s
-        confounds = _confounds(self.motion, settings)[kept]
+        confounds = motion_confounds(self.motion, settings)[kept]
         return RunSeries(data, times_s, offsets_s, repetition_time_s, confounds)
 
     def released(self) -> "RawRun":
@@ -144,7 +144,7 @@ def _middle_of_acquisition_s(planned: PlannedRun) -> float:
     return (planned.repetition_time_s - (delay_s if sparse and delay_s else 0)) / 2
 
 
-def _confounds(motion: RunMotion, settings: AlignmentSettings) -> np.ndarray:
+def motion_confounds(motion: RunMotion, settings: AlignmentSettings) -> np.ndarray:
     """Return (stored volumes, k): one column for each spike, and the poses if asked for."""
     steps_mm = motion.framewise_displacement_mm
     worst = np.argsort(-steps_mm, kind="stable")[: int(_MOST_SPIKE_SHARE * len(steps_mm))]

@@ -13,6 +13,7 @@ from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
 from retinobids.pipeline.plan import Plan
 from retinobids.pipeline.prediction import Prediction
+from retinobids.retinotopy.distortion.result import Assessment
 from retinobids.retinotopy.estimate import MapEstimate
 
 
@@ -68,7 +69,7 @@ class ParticipantResult:
     prediction: Mapping[Hemi, Prediction] = field(default_factory=dict)
     motion: tuple[RunMotion, ...] = ()
     reference: Volume | None = None
-    distortion: Any = None
+    distortion: Assessment | None = None
     findings: tuple[Finding, ...] = ()
     metrics: Mapping[str, Any] = field(default_factory=dict)
 

@@ -54,13 +54,19 @@ def registration_findings(names: str, registration: Coregistration) -> list[Find
 
 
 def pole_coverage(placed: Volume, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi, float]:
-    """Return the share of each occipital pole inside `placed`, an image in the T1w's frame."""
+    """Return the share of each occipital pole inside `placed`, an image in the T1w's frame.
+
+    If it is boolean, only its true voxels count.
+    """
     shares = {}
     for hemi, cortex in cortices.items():
         vertices = cortex.midthickness.vertices
         tip = vertices[vertices[:, 1].argmin()]
         pole = vertices[np.linalg.norm(vertices - tip, axis=1) < _POLE_RADIUS_MM]
-        shares[hemi] = float(within(placed.to_voxel(pole), placed.shape, margin=-0.5).mean())
+        voxels = np.rint(placed.to_voxel(pole)).astype(int)
+        voxels = voxels[within(voxels, placed.shape)]
+        seen = placed.data[tuple(voxels.T)].sum() if placed.data.dtype == bool else len(voxels)
+        shares[hemi] = float(seen / len(pole))
     return shares
 
 

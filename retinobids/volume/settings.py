@@ -52,12 +52,15 @@ class DistortionSettings:
         The assessment counts voxels that respond above this.
     cross_bank_ratio
         The ratio of geodesic to Euclidean displacement above which a voxel changed banks.
+    compare_borders
+        Whether the uncorrected runs are fitted too, to see how far the borders moved.
     """
 
     smoothing_mm: float = 2.5
     knot_spacing_mm: float = 8.0
     least_snr: float = 3.0
     cross_bank_ratio: float = 1.3
+    compare_borders: bool = True
 
     def __post_init__(self) -> None:
         _require_positive(self)

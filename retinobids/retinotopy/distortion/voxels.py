@@ -1,0 +1,114 @@
+"""How far correction moved each responsive voxel, through space and along the cortex."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.surface.geodesics import distance_graph, pair_distances
+from retinobids.surface.smoothing import gaussian_kernel
+
+# These three are the paper's.
+REACH_MM = 3.0
+CLEAR_RATIO = 2.0
+_NEIGHBOUR_SIGMA_MM = 1.5
+# Longer paths, and those to the other hemisphere, count as infinite.
+_LONGEST_PATH_MM = 80.0
+STATES = ("before", "after")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VoxelMoves:
+    """The n voxels that lie near the cortex both ways. A (2, n) array is before, then after.
+
+    Attributes
+    ----------
+    hemi, vertex, area
+        (2, n) of the nearest vertex. Areas are those of the corrected data.
+    euclidean_mm, geodesic_mm
+        (n,) between the two vertices.
+    phase_difference_deg
+        For ``angle`` and ``eccentricity``, (2, n): the voxel's phase less that of the neighbours
+        that stayed on their bank. NaN unless its ratio is 2 or more and it has such neighbours.
+    """
+
+    hemi: np.ndarray
+    vertex: np.ndarray
+    area: np.ndarray
+    euclidean_mm: np.ndarray
+    geodesic_mm: np.ndarray
+    phase_difference_deg: Mapping[str, np.ndarray]
+
+    @property
+    def ratio(self) -> np.ndarray:
+        """The paper's R, geodesic over Euclidean; 1 for a voxel that kept its vertex."""
+        return _ratio(self.geodesic_mm, self.euclidean_mm)
+
+
+def voxel_moves(
+    positions_mm: np.ndarray,
+    responses: Mapping[str, np.ndarray],
+    cortices: Mapping[Hemi, Cortex],
+    labels: Mapping[Hemi, np.ndarray],
+    *,
+    cross_bank_ratio: float,
+) -> VoxelMoves:
+    """Assign voxels to their nearest vertices before and after correction, and compare.
+
+    Parameters
+    ----------
+    positions_mm
+        (2, voxels, 3) before and after.
+    responses
+        For each coordinate, (voxels,) complex numbers with the response's phase and its SNR as
+        their modulus; 0 where the response is too weak.
+    """
+    meshes = [cortex.midthickness for cortex in cortices.values()]
+    points_mm = np.vstack([mesh.vertices for mesh in meshes])
+    sizes = [mesh.vertex_count for mesh in meshes]
+    tree = KDTree(points_mm, balanced_tree=False)
+    gap_mm, nodes = tree.query(positions_mm, distance_upper_bound=REACH_MM)
+    kept = np.isfinite(gap_mm).all(axis=0)
+    nodes = nodes[:, kept]
+    side = np.repeat(np.arange(len(sizes)), sizes)[nodes]
+
+    graph = sparse.csr_array(sparse.block_diag([distance_graph(mesh) for mesh in meshes]))
+    euclidean_mm = np.linalg.norm(points_mm[nodes[0]] - points_mm[nodes[1]], axis=1)
+    geodesic_mm, same = np.full(len(euclidean_mm), np.inf), side[0] == side[1]
+    geodesic_mm[same] = pair_distances(graph, nodes[0, same], nodes[1, same], _LONGEST_PATH_MM)
+    ratio = _ratio(geodesic_mm, euclidean_mm)
+    crossed, stayed = ratio >= CLEAR_RATIO, ratio <= cross_bank_ratio
+    return VoxelMoves(
+        hemi=np.array(list(cortices))[side],
+        vertex=nodes - np.cumsum([0, *sizes])[side],
+        area=np.concatenate([labels[hemi] for hemi in cortices])[nodes].astype(int),
+        euclidean_mm=euclidean_mm,
+        geodesic_mm=geodesic_mm,
+        phase_difference_deg={
+            name: np.array([_differences(graph, at, values[kept], crossed, stayed) for at in nodes])
+            for name, values in responses.items()
+        },
+    )
+
+
+def _ratio(geodesic_mm: np.ndarray, euclidean_mm: np.ndarray) -> np.ndarray:
+    return np.where(geodesic_mm > 0, geodesic_mm / np.maximum(euclidean_mm, 1e-9), 1.0)
+
+
+def _differences(
+    graph: sparse.csr_array,
+    nodes: np.ndarray,
+    response: np.ndarray,
+    crossed: np.ndarray,
+    stayed: np.ndarray,
+) -> np.ndarray:
+    """Return the phases of `crossed` voxels less the SNR-squared mean of `stayed` neighbours."""
+    at_nodes = np.zeros(graph.shape[0], complex)
+    np.add.at(at_nodes, nodes[stayed], (response * np.abs(response))[stayed])
+    product = np.zeros(len(nodes), complex)
+    expected = gaussian_kernel(graph, nodes[crossed], _NEIGHBOUR_SIGMA_MM) @ at_nodes
+    product[crossed] = response[crossed] * expected.conj()
+    return np.where(product != 0, np.angle(product, deg=True), np.nan)
