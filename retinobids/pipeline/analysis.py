@@ -9,6 +9,7 @@ from retinobids.core.findings import Finding
 from retinobids.core.volume import Volume
 from retinobids.io.edits import Edit
 from retinobids.pipeline.anatomy import build_cortices
+from retinobids.pipeline.distortion import assess_distortion
 from retinobids.pipeline.fmriprep_runs import prepare_fmriprep_runs
 from retinobids.pipeline.labelling import label_hemispheres, require_same_mesh
 from retinobids.pipeline.loading import load_cortices, load_maps, load_t1w
@@ -60,7 +61,19 @@ def analyse_participant(
     with stage("Flattening and labelling"):
         areas = label_hemispheres(result, maps, settings.areas, edits or {}, options.nprocs)
     findings = [each for one in areas.values() for each in one.delineation.findings]
-    return replace(result, areas=areas).adding(findings)
+    result = replace(result, areas=areas).adding(findings)
+    if plan.source != "raw":
+        return result
+    distortion = assess_distortion(
+        result,
+        prepared,
+        settings,
+        options,
+        lambda runs: fit(plan, runs, cortices, settings, options),
+    )
+    return replace(result, distortion=distortion).adding(
+        (), distortion.metrics if distortion else {}
+    )
 
 
 def _anatomy(

@@ -13,7 +13,7 @@ from retinobids.pipeline.options import Options
 from retinobids.pipeline.plan import Plan
 from retinobids.pipeline.prepared import PreparedRuns
 from retinobids.pipeline.progress import stage
-from retinobids.pipeline.result import HemisphereAreas
+from retinobids.pipeline.result import ParticipantResult
 from retinobids.pipeline.settings import Settings
 from retinobids.pipeline.threads import thread_map
 from retinobids.retinotopy.areas.delineation import delineate
@@ -30,18 +30,16 @@ from retinobids.retinotopy.stimulus import Ring, Wedge
 
 
 def assess_distortion(
-    plan: Plan,
+    result: ParticipantResult,
     prepared: PreparedRuns,
-    cortices: Mapping[Hemi, Cortex],
-    maps: MapEstimate,
-    areas: Mapping[Hemi, HemisphereAreas],
     settings: Settings,
     options: Options,
     fit: Callable[[PreparedRuns], MapEstimate],
 ) -> Assessment | None:
-    """Return what correction changed, or None if we made none; `fit` is how `maps` were made."""
+    """Return what correction changed, or None if we made none; `fit` is how the maps were made."""
     correction, units = prepared.correction, prepared.units
-    if correction is None or not isinstance(units, VoxelUnits):
+    plan, cortices, maps, areas = result.plan, result.cortices, result.maps, result.areas
+    if correction is None or maps is None or not isinstance(units, VoxelUnits):
         return None
     ratio = settings.distortion.cross_bank_ratio
     with stage("Assessing the distortion correction"):
@@ -57,12 +55,12 @@ def assess_distortion(
             cross_bank_ratio=ratio,
         )
         before = _uncorrected_borders(
-            lambda: fit(correction.uncorrected()), cortices, areas, settings, options
+            lambda: fit(correction.uncorrected()), result, settings, options
         )
     shifts = [
         shift
         for hemi, borders in before.items()
-        for shift in border_shifts(hemi, areas[hemi].delineation.borders, borders)
+        for shift in border_shifts(hemi, _automatic_borders(result, hemi), borders)
     ]
     return Assessment(
         fields=correction.fields,
@@ -114,15 +112,19 @@ def _mapped_voxels(
     return np.isfinite(gap_mm)
 
 
+def _automatic_borders(result: ParticipantResult, hemi: Hemi) -> tuple[Border, ...]:
+    """Return the borders before any edit, so that only the correction tells the two sets apart."""
+    return (result.areas[hemi].replaced or result.areas[hemi].delineation).borders
+
+
 def _uncorrected_borders(
     uncorrected_maps: Callable[[], MapEstimate],
-    cortices: Mapping[Hemi, Cortex],
-    areas: Mapping[Hemi, HemisphereAreas],
+    result: ParticipantResult,
     settings: Settings,
     options: Options,
 ) -> dict[Hemi, tuple[Border, ...]]:
     """Return the borders that ``--ignore fieldmaps`` would give, on the same flat maps."""
-    hemis = [hemi for hemi, found in areas.items() if found.delineation.borders]
+    hemis = [hemi for hemi in result.areas if _automatic_borders(result, hemi)]
     if not hemis or not settings.distortion.compare_borders:
         return {}
     try:
@@ -132,11 +134,12 @@ def _uncorrected_borders(
 
     def borders(hemi: Hemi) -> tuple[Border, ...]:
         return delineate(
-            cortices[hemi],
-            areas[hemi].patch,
+            result.cortices[hemi],
+            result.areas[hemi].patch,
             maps.hemispheres[hemi].visual_field,
             settings.areas,
             eccentricity_range_deg=maps.eccentricity_range_deg,
+            prior=result.prediction[hemi].labels if hemi in result.prediction else None,
         ).borders
 
     return dict(zip(hemis, thread_map(borders, hemis, options.nprocs), strict=True))

@@ -10,6 +10,7 @@ import numpy as np
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings import Finding
 from retinobids.io.derivatives import DerivativeWriter
+from retinobids.io.distortion import write_distortion
 from retinobids.io.exports import export_areas, export_maps
 from retinobids.io.measurements import write_measurements
 from retinobids.io.names import FORMAT_VERSION, ParticipantPaths
@@ -49,6 +50,8 @@ def write_outputs(
             partial(write_measurements, paths, measurements),
             partial(write_json, paths.quality, _quality(result, findings)),
         ]
+        if result.distortion is not None:
+            tasks.append(partial(write_distortion, paths, result.distortion))
         thread_map(lambda task: task(), tasks, options.nprocs)
     return findings
 
