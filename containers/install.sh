@@ -26,7 +26,7 @@ dependencies() {
     python3 -c 'import sys, tomllib
 print(*tomllib.load(sys.stdin.buffer)["project"]["dependencies"], sep="\n")' \
         < "$source_dir/pyproject.toml" > "$prefix/requirements.txt"
-    pip_install --no-compile --requirement "$prefix/requirements.txt"
+    pip_install --no-compile --use-pep517 --requirement "$prefix/requirements.txt"
     packages=$("$prefix/bin/python" -c 'import site; print(site.getsitepackages()[0])')
     # libigl's core is under the MPL. Its submodules, some GPL or restricted, are never imported.
     find "$packages/igl" -mindepth 1 -maxdepth 1 -type d -exec rm -r {} +

@@ -89,24 +89,35 @@ def _participant_level(options: Options) -> None:
 
     labels = list(check_dataset(options))
     workers, threads = share_cores(options.nprocs, len(labels), granted_memory_bytes())
+    outcomes: list[Outcome] = []
     if options.dry_run:
         options, workers = replace(options, slurm=None), 1
     elif options.slurm is not None:
-        threads = options.nprocs
+        threads, outcomes = options.nprocs, _earlier_outcomes(options, labels)
     work = _print_plan if options.dry_run else _process
     each = replace(options, nprocs=threads, slurm=None)
     jobs = [Job(f"sub-{label}", partial(work, each, label), options.output_dir) for label in labels]
-    outcomes = []
+    finished = {outcome.name for outcome in outcomes}
+    jobs = [job for job in jobs if job.name not in finished]
     with closing(attempt_jobs(jobs, options, workers=workers, cores_each=threads)) as attempts:
         for outcome in attempts:
             outcomes.append(outcome)
-            if outcome.error is not None and len(jobs) > 1:
+            if outcome.error is not None and len(labels) > 1:
                 log.error("%s", outcome.error, extra={"job": outcome.name})
             if isinstance(outcome.error, StorageError) and _disk_is_full(options):
                 raise outcome.error  # Every later participant would work, then fail likewise.
     if not options.dry_run:
         _log_summary(outcomes, options)
     raise_failures(outcomes)
+
+
+def _earlier_outcomes(options: Options, labels: list[str]) -> list[Outcome]:
+    from retinobids.pipeline.finished import earlier_outcome
+
+    outcomes = [outcome for label in labels if (outcome := earlier_outcome(options, label))]
+    if outcomes:
+        log.info("%d of %d participants are up to date: skipped.", len(outcomes), len(labels))
+    return outcomes
 
 
 def _disk_is_full(options: Options) -> bool:
@@ -151,12 +162,10 @@ def _group_level(options: Options) -> None:
 
 
 def _print_group_plan(options: Options) -> None:
-    from retinobids.io.stored import list_participants
+    from retinobids.pipeline.cohort import open_cohort
 
-    stored = list_participants(options.output_dir)
-    labels = [each for each in stored if each in (options.participant_labels or stored)]
-    if not labels:
-        fault = "there are no finished results for the chosen participants"
-        raise MissingInputError(options.output_dir, fault, "Run the participant level first.")
-    print(f"The group level would read {len(labels)} participants from {options.output_dir}:")
-    print(", ".join(f"sub-{label}" for label in labels))
+    participants, left_out = open_cohort(options)
+    names = ", ".join(each.paths.subject for each in participants) or "none"
+    print(f"The group level would read {len(participants)} participants: {names}")
+    for label, reason in left_out.items():
+        print(f"sub-{label} would be left out. {reason}")

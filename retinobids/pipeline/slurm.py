@@ -80,7 +80,8 @@ def attempt_on_slurm(
             tasks |= _submit(executor, batch)
         rows = "".join(f"{task.name}\t{job_id}\n" for job_id, task in tasks.items())
         (folder / "jobs.tsv").write_text("name\tjob_id\n" + rows)
-        log.info("Submitted %d jobs to Slurm; their logs are in %s", len(tasks), folder)
+        count = f"{len(tasks)} job{'s' * (len(tasks) > 1)}"
+        log.info("Submitted %s to Slurm, with logs in %s", count, folder)
         yield from _follow(tasks)
     finally:
         if tasks:

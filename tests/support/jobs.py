@@ -44,8 +44,8 @@ def blas_threads(_item):
     return {pool["num_threads"] for pool in threadpool_info()}
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=120, pause_s=0.05):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.05)
+        time.sleep(pause_s)
