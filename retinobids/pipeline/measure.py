@@ -25,6 +25,7 @@ def _mapped(result: ParticipantResult, estimate: MapEstimate, hemi: Hemi) -> Map
         field_map=maps.visual_field,
         delineation=areas.delineation,
         range_deg=estimate.eccentricity_range_deg,
+        phase_encoded=estimate.method == "phase",
         snr=maps.extras.get("snr"),
         delay_s=maps.extras.get("delay"),
         prf_size_deg=maps.extras.get("size"),

@@ -86,23 +86,23 @@ def _pixel_weights(
     points: np.ndarray, faces: np.ndarray, columns: int, rows: int
 ) -> sparse.csr_array:
     """Return the (pixels, p) barycentric weights, trying each pixel of each face's box."""
-    corners = (points @ [1, 1j])[faces]
-    low = np.maximum(np.ceil(points[faces].min(axis=1)), 0).astype(int)
-    high = np.minimum(np.floor(points[faces].max(axis=1)), [columns - 1, rows - 1]).astype(int)
+    corners = (points @ [1, 1j])[faces.T]
+    low = np.maximum(np.ceil(points[faces.T].min(axis=0)), 0).astype(int)
+    high = np.minimum(np.floor(points[faces.T].max(axis=0)), [columns - 1, rows - 1]).astype(int)
     width, height = np.maximum(high - low + 1, 0).T
     counts = width * height
     face = np.repeat(np.arange(len(faces)), counts)
     rank = np.arange(len(face)) - (np.cumsum(counts) - counts)[face]
     x, y = low[face, 0] + rank % width[face], low[face, 1] + rank // width[face]
 
-    spokes = corners[face] - (x + 1j * y)[:, None]
-    areas = (spokes[:, [1, 2, 0]].conj() * spokes[:, [2, 0, 1]]).imag
+    spokes = corners[:, face] - (x + 1j * y)
+    areas = np.array([(spokes[k - 2].conj() * spokes[k - 1]).imag for k in range(3)])
     with np.errstate(divide="ignore", invalid="ignore"):
-        weights = areas / areas.sum(axis=1, keepdims=True)
-    inside = np.flatnonzero((weights >= -1e-9).all(axis=1))
+        weights = areas / areas.sum(axis=0)
+    inside = np.flatnonzero((weights >= -1e-9).all(axis=0))
     # A pixel on an edge lies in two faces, and takes the first.
     pixel, first = np.unique((y * columns + x)[inside], return_index=True)
     kept = inside[first]
     entries = np.repeat(pixel, 3), faces[face[kept]].ravel()
     shape = (rows * columns, len(points))
-    return sparse.csr_array((weights[kept].ravel().astype(np.float32), entries), shape=shape)
+    return sparse.csr_array((weights[:, kept].T.ravel().astype(np.float32), entries), shape=shape)

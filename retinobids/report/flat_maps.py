@@ -52,9 +52,9 @@ class HemisphereView:
         return FlatCanvas(self.cortex, self.patch, None if self.labels is None else self.labels > 0)
 
 
-def map_axes(raster: MeshRaster, title: str) -> tuple[Figure, Axes]:
+def map_axes(title: str, aspect: float = 0.92) -> tuple[Figure, Axes]:
     """Return a panel with room for a title above the map and a legend below."""
-    map_in = PANEL_IN * min(1.0, max(0.6, raster.rows / raster.columns))
+    map_in = PANEL_IN * aspect
     margins_in = (0.05, LEGEND_HEIGHT_IN, 0.05, TITLE_IN)
     figure = new_figure(PANEL_IN, map_in + TITLE_IN + LEGEND_HEIGHT_IN, margins_in=margins_in)
     top = 1 - 0.06 / figure.get_figheight()
@@ -67,7 +67,7 @@ def map_panel(view: HemisphereView, key: str, scale: Scale) -> Image.Image:
     """Return one map of one hemisphere; only the folds if it has no such map."""
     canvas, hemi = view.canvas, view.cortex.hemi
     edited = " (edited)" if view.edited and scale.kind == "areas" else ""
-    figure, axes = map_axes(canvas, f"{scale.title}, {HEMI_NAMES[hemi]}{edited}")
+    figure, axes = map_axes(f"{scale.title}, {HEMI_NAMES[hemi]}{edited}")
     values = view.maps[key][canvas.indices] if key in view.maps else canvas.greys * np.nan
     rgba = scale.rgba(values, hemi)
     if scale.kind == "areas" and view.inferred is not None:
@@ -89,7 +89,7 @@ def map_panel(view: HemisphereView, key: str, scale: Scale) -> Image.Image:
 def border_panel(view: HemisphereView, repeats: Mapping[str, Sequence[Border]]) -> Image.Image:
     """Return the borders of each half or session, over the folds."""
     canvas = view.canvas
-    figure, axes = map_axes(canvas, f"Borders, {HEMI_NAMES[view.cortex.hemi]}")
+    figure, axes = map_axes(f"Borders, {HEMI_NAMES[view.cortex.hemi]}")
     canvas.show(axes, np.repeat((canvas.greys[:, None] + 1) / 2, 3, axis=1))
     for number, (name, borders) in enumerate(repeats.items()):
         gap = np.full((1, 2), np.nan)

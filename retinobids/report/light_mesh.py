@@ -12,8 +12,9 @@ from retinobids.report.shading import neighbour_mean
 # With these counts two hemispheres with ten maps each take about 6 MB.
 MAX_PATCH_VERTICES = 45_000
 MAX_OTHER_VERTICES = 8_000
-INFLATION_ROUNDS = 150
-INFLATION_MM2 = 110.0
+INFLATION_ROUNDS = 90
+INFLATION_STEP_MM2 = 1.2
+MOMENTUM = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +46,23 @@ def lighten(hemisphere: Mesh, patch_indices: np.ndarray) -> LightMesh:
 
 
 def inflate(mesh: Mesh) -> np.ndarray:
-    """Return the vertices smoothed until the sulci lie open, at the mesh's former size."""
+    """Return the vertices smoothed until the sulci lie open."""
     mean = neighbour_mean(mesh)
     # Steps shrink where the mesh is coarse, so that all parts are smoothed over a like distance.
     local_mm2 = np.maximum(mean @ (mean @ mesh.vertex_areas), 1e-9)
-    step = np.minimum(INFLATION_MM2 / INFLATION_ROUNDS / local_mm2 * 2, 1)
-    smooth = (sparse.diags_array(step) @ mean + sparse.diags_array(1 - step)).tocsr()
-    points = mesh.vertices
-    for _ in range(INFLATION_ROUNDS):
-        points = smooth @ points
-    growth = np.ptp(mesh.vertices, axis=0).max() / np.ptp(points, axis=0).max()
-    return (points - points.mean(axis=0)) * growth
+    step = np.minimum(INFLATION_STEP_MM2 / local_mm2, 1)
+    smooth = sparse.diags_array(step) @ mean + sparse.diags_array(1 + MOMENTUM - step)
+    smooth = smooth.tocsr().astype(np.float32)
+
+    def smoothed(points: np.ndarray) -> np.ndarray:
+        earlier = points = points.astype(np.float32)
+        for _ in range(INFLATION_ROUNDS):
+            earlier, points = points, smooth @ points - MOMENTUM * earlier
+        return points
+
+    once = smoothed(mesh.vertices)
+    # Smoothing shrinks the poles too; the smooth part of what it took away is given back.
+    return once + smoothed(mesh.vertices - once)
 
 
 def _thinned(indices: np.ndarray, count: int) -> np.ndarray:

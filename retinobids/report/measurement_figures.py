@@ -17,7 +17,7 @@ from retinobids.retinotopy.measurements.result import BinRow, CoverageRow, Measu
 
 MARKERS = dict(zip(AREA_LABELS, "ov^v^sD", strict=True))
 JOINED_AREAS = ("V1", "V2", "V3", "hV4", "V3A")
-DISC_PIXELS = 160
+DISC_IN, DISC_PIXELS = 1.38, 300
 
 
 @house_style
@@ -33,7 +33,7 @@ def magnification_plate(measurements: Measurements) -> Plate:
             axes.plot(eccentricity, fitted, color=AREA_COLOURS[name])
             _points(axes, name, eccentricity, [row.magnification_mm_per_deg for row in rows])
         axes.set(xscale="log", yscale="log", ylabel="linear magnification, mm/°")
-        ticks = [base * 10.0**power for power in range(-2, 3) for base in (1, 2, 5)]
+        ticks = [base * 10.0**power for power in range(-2, 3) for base in (1, 2, 3, 5)]
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
             axis.set_minor_locator(NullLocator())
@@ -78,39 +78,45 @@ def size_plate(measurements: Measurements) -> Plate:
 def coverage_plate(cells: Sequence[CoverageRow]) -> Plate:
     """Return the visual field of each area, with both hemispheres and both halves together."""
     edges_deg = np.unique([[cell.inner_deg, cell.outer_deg] for cell in cells])
-    steps = np.linspace(-1, 1, DISC_PIXELS) * edges_deg[-1]
-    x, y = np.meshgrid(steps, -steps)
-    ring = np.digitize(np.hypot(x, y), edges_deg) - 1
-    sector = _sector(np.degrees(np.arctan2(y, x)))
-    figure = new_figure(4.6, 3.4, margins_in=(0, 0, 0, 0))
-    axes = figure.add_subplot()
+    figures = [new_figure(4.6, 1.7, margins_in=(0, 0, 0, 0)) for _ in range(2)]
+    panels = [figure.add_subplot(xlim=(0, 4.6), ylim=(0, 1.7)) for figure in figures]
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 90)) * DISC_IN / 2
     for k, name in enumerate(JOINED_AREAS):
-        table_mm2 = np.zeros((len(edges_deg), 360 // SECTOR_DEG))
-        for cell in cells:
-            if cell.name.removesuffix("v").removesuffix("d") == name:
-                first, last = np.searchsorted(edges_deg, [cell.inner_deg, cell.outer_deg])
-                density = cell.surface_area_mm2 / np.log(cell.outer_deg / cell.inner_deg)
-                table_mm2[first:last, _sector(cell.angle_deg)] += density
-        relative = table_mm2 / max(table_mm2[:-1].mean(), 1e-9)
-        relative[-1] = np.nan
-        left, bottom = 0.08 + 1.52 * (k % 3), 1.75 - 1.68 * (k // 3)
-        extent = (left, left + 1.38, bottom, bottom + 1.38)
-        shown = axes.imshow(relative[ring, sector], "Blues", vmin=0, vmax=2, extent=extent)
-        circle = 0.69 * np.exp(1j * np.linspace(0, 2 * np.pi, 90)) + left + 0.69
-        axes.plot(circle.real, circle.imag + bottom + 0.69, color=MUTED, lw=0.6)
-        axes.text(left + 0.69, bottom + 1.43, name, ha="center", weight="bold")
-    axes.imshow(np.linspace(2, 0, 64)[:, None], shown.cmap, extent=(3.3, 3.42, 0.25, 1.3))
-    for height, text in ((0.25, "none"), (0.775, "mean"), (1.3, "twice or more")):
-        axes.text(3.48, height, text, va="center", size=8)
-    axes.set(xlim=(0, 4.6), ylim=(0, 3.4))
-    axes.set_axis_off()
+        axes, left = panels[k // 3], 0.08 + 1.52 * (k % 3)
+        own = [cell for cell in cells if cell.name.rstrip("vd") == name]
+        extent = (left, left + DISC_IN, 0.04, 0.04 + DISC_IN)
+        axes.imshow(_disc(own, edges_deg), "Blues", vmin=0, vmax=2, extent=extent)
+        rim = circle + complex(left + DISC_IN / 2, 0.04 + DISC_IN / 2)
+        axes.plot(rim.real, rim.imag, color=MUTED, lw=0.6)
+        axes.text(left + DISC_IN / 2, 1.5, name, ha="center", weight="bold")
+    panels[1].imshow(np.linspace(2, 0, 64)[:, None], "Blues", extent=(3.3, 3.42, 0.2, 1.3))
+    for height, text in ((0.2, "none"), (0.75, "mean"), (1.3, "twice or more")):
+        panels[1].text(3.48, height, text, va="center", size=8)
+    for axes in panels:
+        axes.set_axis_off()
     caption = (
         f"How much cortex represents each part of the visual field, from {edges_deg[0]:.2g}° to "
-        f"{edges_deg[-1]:.2g}°, against the area's mean. The vertical meridian is usually pale, "
+        f"{edges_deg[-1]:.2g}°, against the area's mean. The vertical meridian is often pale, "
         "since smoothing pulls angles away from a border. A white sector or ring is a scotoma, a "
         "loss of signal or a missing part of the area."
     )
-    return plate(figure, "Coverage of the visual field", caption, raster=True)
+    return plate(figures, "Coverage of the visual field", caption, raster=True)
+
+
+def _disc(cells: Sequence[CoverageRow], edges_deg: np.ndarray) -> np.ndarray:
+    """Return an image of cortex per octave and sector, over its mean; NaN outside the rings."""
+    density = np.zeros((len(edges_deg), 360 // SECTOR_DEG))
+    for cell in cells:
+        first, last = np.searchsorted(edges_deg, [cell.inner_deg, cell.outer_deg])
+        octaves = np.log2(cell.outer_deg / cell.inner_deg)
+        density[first:last, _sector(cell.angle_deg)] += cell.surface_area_mm2 / octaves
+    density /= max(density[:-1].mean(), 1e-9)
+    density[-1] = np.nan
+    steps = np.linspace(-1, 1, DISC_PIXELS) * edges_deg[-1]
+    x, y = np.meshgrid(steps, -steps)
+    return density[
+        np.digitize(np.hypot(x, y), edges_deg) - 1, _sector(np.degrees(np.arctan2(y, x)))
+    ]
 
 
 def _sector(angle_deg: np.ndarray | float) -> np.ndarray:

@@ -24,8 +24,8 @@ AREA_COLUMNS = {
 }
 RELIABILITY_COLUMNS = {
     "angle_deg": ("Angle\n°", 1),
-    "eccentricity_deg": ("Eccentricity\n°", 2),
-    "dice": ("Dice", 2),
+    "eccentricity_deg": ("Ecc.\n°", 2),
+    "dice": ("Dice\n", 2),
 }
 AREA_CAPTION = (
     "Areas are on the mid-thickness surface. The whole depends on how far the stimulus reached, so "
@@ -75,15 +75,11 @@ def reliability_tables(comparison: str, rows: Rows, *, folded: bool = False) -> 
     )
     border_caption = "Mean distance on the flat map, where both parts gave the border."
     tables = [
-        Table(f"Areas, {comparison}", area_caption, ["Area", *areas[0]], areas[1], False, folded),
-        Table(
-            f"Borders, {comparison}",
-            border_caption,
-            ["Border", *borders[0]],
-            borders[1],
-            False,
-            folded,
-        ),
+        Table(f"{noun}s, {comparison}", caption, [noun, *headers], cells, folded=folded, wide=False)
+        for noun, caption, (headers, cells) in (
+            ("Area", area_caption, areas),
+            ("Border", border_caption, borders),
+        )
     ]
     return [table.without_empty_columns() for table in tables if table.rows]
 
@@ -95,10 +91,7 @@ def _side_by_side(
     for row in rows:
         by_name.setdefault(row["name"], {})[row["hemi"]] = row
     shown = [(key, hemi, *style) for key, style in columns.items() for hemi in "LR"]
-    headers = [
-        f"{header.partition(chr(10))[0]} {hemi}\n{header.partition(chr(10))[2]}"
-        for _, hemi, header, _ in shown
-    ]
+    headers = [header.replace("\n", f" {hemi}\n") for _, hemi, header, _ in shown]
     cells = [
         [
             _name({"name": name, "edited": any(row["edited"] for row in sides.values())}),

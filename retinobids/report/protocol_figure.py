@@ -100,7 +100,9 @@ def _snapshot_times_s(run: ShownRun) -> np.ndarray:
     start_s = min(block.onset_s for block in run.stimulus)
     first = run.stimulus[0]
     if len(run.stimulus) == 1 and not isinstance(first, Apertures):
-        return start_s + first.period_s * first.moving_share * np.arange(SNAPSHOTS) / 8
+        # At its onset a ring is half at each end of its path, which would hide its direction.
+        eighths = np.arange(SNAPSHOTS) + isinstance(first, Ring)
+        return start_s + first.period_s * first.moving_share * eighths / 8
     stop_s = min(end_s(run.stimulus), run.duration_s)
     return start_s + (stop_s - start_s) * (np.arange(SNAPSHOTS) + 0.4) / (SNAPSHOTS + 0.3)
 

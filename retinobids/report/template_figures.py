@@ -21,6 +21,7 @@ SPACE_NAMES = {"L": "left", "R": "right, mirrored", "sym": "both hemispheres"}
 MARGIN_RAD = 0.1
 GRID_STEP_RAD = 0.06
 BACKGROUND = 0.9
+ASPECT = 0.7
 
 
 class TemplateView:
@@ -41,7 +42,7 @@ class TemplateView:
     ) -> Figure:
         """Return (p,) `values` under the outlines of the template's areas."""
         raster = self.after if warped else self.before
-        figure, axes = map_axes(raster, f"{title}, {self.name}")
+        figure, axes = map_axes(f"{title}, {self.name}", ASPECT)
         rgba = scale.rgba(values)
         raster.show(axes, np.where(rgba[:, 3:] > 0, rgba[:, :3], BACKGROUND))
         self.outline(axes, raster)
@@ -130,7 +131,7 @@ def label_probability_plates(views: Sequence[TemplateView]) -> list[Plate]:
     figures = []
     for view in views:
         if view.template.probabilities:
-            figure, axes = map_axes(view.before, f"Areas, {view.name}")
+            figure, axes = map_axes(f"Areas, {view.name}", ASPECT)
             colours = blended_areas(view.template.probabilities, view.inside.shape)
             view.before.show(axes, colours * (1 - (1 - BACKGROUND) * colours.min(1, keepdims=True)))
             view.outline(axes, view.before)

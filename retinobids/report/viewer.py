@@ -71,7 +71,7 @@ def _hemisphere(view: HemisphereView, scales: Mapping[str, Scale]) -> dict[str, 
     arrays = {
         "faces": _packed(light.mesh.faces, "uint32"),
         "indices": _packed(shown, "uint32"),
-        "greys": _packed(np.minimum(greys * 290, 255), "uint8"),
+        "greys": _packed(greys * 255, "uint8"),
         "outline": _packed(_outline(labels[light.indices], light.mesh.faces), "uint8"),
         "confidence": _packed(confidence, "float32"),
         "shapes": {key: _packed(np.rint(each / STEP_MM), "int16") for key, each in shapes.items()},

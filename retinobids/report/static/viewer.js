@@ -1,4 +1,4 @@
-// The interactive surface. NiiVue draws and picks; the colours are worked out in viewer.py.
+// The interactive surface. NiiVue draws it; the colours are worked out in viewer.py.
 (() => {
   const figure = document.getElementById("viewer");
   const data = JSON.parse(figure.querySelector("script").textContent);
@@ -6,9 +6,16 @@
   const TYPES = { int16: Int16Array, uint8: Uint8Array, uint32: Uint32Array, float32: Float32Array };
   const NO_COLOUR = 255;
   const MARKER_MM = 1.5;
-  const PICK_WITHIN_MM = 4;
+  const CLICK_PIXELS = 4;
+  // Light from the eye keeps the colours that face the reader equal to the legend's.
+  const HEADLIGHT = `#version 300 es
+    precision highp float;
+    in vec4 vClr;
+    in vec3 vN;
+    out vec4 color;
+    void main() { color = vec4(vClr.rgb * (0.4 + 0.6 * abs(normalize(vN).z)), 1.0); }`;
   const hemispheres = {};
-  let nv, mesh, points, picked = null;
+  let nv, shader, mesh, points, pressed, picked = null;
 
   const element = (tag, className, ...children) => {
     const made = document.createElement(tag);
@@ -69,9 +76,14 @@
     const faces = shape === "flat" ? hemi.faces.subarray(0, 3 * hemi.patch_faces) : hemi.faces;
     if (mesh) nv.removeMesh(mesh);
     mesh = new niivue.NVMesh(points, faces, "cortex", vertexColours(), 1, true, nv.gl);
+    // The view turns about the patch, not about the whole hemisphere.
+    const patch = points.subarray(0, 3 * hemi.indices.length);
+    const along = [0, 1, 2].map((axis) => patch.filter((_, i) => i % 3 === axis));
+    mesh.extentsMin = along.map((values) => values.reduce((a, b) => Math.min(a, b)));
+    mesh.extentsMax = along.map((values) => values.reduce((a, b) => Math.max(a, b)));
     nv.addMesh(mesh);
-    nv.setMeshShader(mesh.id, shape === "flat" ? "Diffuse" : "Matte");
-    nv.scene.volScaleMultiplier = shape === "flat" ? 1.3 : 1.6;
+    nv.setMeshShader(mesh.id, shader);
+    nv.scene.volScaleMultiplier = shape === "flat" ? 1.15 : 1.1;
     const side = control("hemi").value === "L" ? -1 : 1;
     nv.setRenderAzimuthElevation(shape === "flat" ? 0 : side * 40, shape === "flat" ? 0 : -10);
     paint();
@@ -121,16 +133,35 @@
     figure.querySelector(".readout").replaceChildren(...cells);
   }
 
-  function pick(location) {
-    let nearest = PICK_WITHIN_MM;
-    picked = null;
-    for (let vertex = 0; vertex < current().indices.length; vertex++) {
-      const gap = distance(vertex, location.mm);
-      if (gap < nearest) [picked, nearest] = [vertex, gap];
+  // The nearest corner of the frontmost face at a point of the screen, each axis in [-1, 1].
+  // NiiVue's own picking reads an 8-bit depth, which can land on the other bank of a sulcus.
+  function vertexAt(x, y) {
+    const { renderAzimuth, renderElevation } = nv.scene;
+    const [matrix] = nv.calculateMvpMatrix(null, undefined, renderAzimuth, renderElevation);
+    const [sx, sy, depth] = [x, y, 0].map((origin, axis) =>
+      Float32Array.from({ length: points.length / 3 }, (_, i) =>
+        matrix[axis] * points[3 * i] + matrix[4 + axis] * points[3 * i + 1] +
+        matrix[8 + axis] * points[3 * i + 2] + matrix[12 + axis] - origin));
+    const cross = (a, b) => sx[a] * sy[b] - sy[a] * sx[b];
+    let found = null;
+    for (let i = 0; i < mesh.tris.length; i += 3) {
+      const [a, b, c] = [mesh.tris[i], mesh.tris[i + 1], mesh.tris[i + 2]];
+      const weights = [cross(b, c), cross(c, a), cross(a, b)];
+      if (Math.min(...weights) * Math.max(...weights) < 0) continue;
+      const sizes = weights.map(Math.abs);
+      const corner = [a, b, c][sizes.indexOf(Math.max(...sizes))];
+      if (sizes.some(Boolean) && (found === null || depth[corner] < depth[found])) found = corner;
     }
+    return found;
+  }
+
+  function pick(event) {
+    if (!(Math.hypot(event.x - pressed?.x, event.y - pressed?.y) <= CLICK_PIXELS)) return;
+    const { left, top, width, height } = nv.canvas.getBoundingClientRect();
+    const vertex = vertexAt(2 * (event.x - left) / width - 1, 1 - 2 * (event.y - top) / height);
+    picked = vertex < current().indices.length ? vertex : null;
     showValues();
-    // NiiVue reports a pick in the middle of drawing a frame.
-    requestAnimationFrame(paint);
+    paint();
   }
 
   async function start() {
@@ -158,9 +189,11 @@
       sliceType: niivue.SLICE_TYPE.RENDER,
     });
     await nv.attachToCanvas(figure.querySelector("canvas"));
+    shader = nv.setCustomMeshShader(HEADLIGHT);
     showSurface();
     showLegend();
-    nv.onLocationChange = pick;
+    nv.canvas.addEventListener("pointerdown", (event) => { pressed = event; });
+    nv.canvas.addEventListener("pointerup", pick);
     control("hemi").onchange = () => { picked = null; showSurface(); showLegend(); showValues(); };
     control("shape").onchange = showSurface;
     control("map").onchange = () => { paint(); showLegend(); };

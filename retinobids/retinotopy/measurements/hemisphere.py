@@ -11,21 +11,18 @@ from retinobids.core.cortex import Cortex
 from retinobids.core.findings import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
-from retinobids.retinotopy.measurements import coverage, magnification
+from retinobids.retinotopy.measurements import magnification
 from retinobids.retinotopy.measurements.reliability import Repeat, compare_repeats
 from retinobids.retinotopy.measurements.result import (
     SPLIT_HALF,
     AreaRow,
-    BinRow,
-    CoverageRow,
     Measurements,
     ReliabilityRow,
 )
-from retinobids.retinotopy.measurements.samples import FIELD_SPAN_DEG, Samples, sample_cortex
+from retinobids.retinotopy.measurements.rings import measure_rings
+from retinobids.retinotopy.measurements.samples import Samples, sample_cortex
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
 from retinobids.retinotopy.measurements.statistics import finite_mean, finite_median, share
-
-REFERENCE_ECCENTRICITY_DEG = 3.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,12 +33,15 @@ class MappedHemisphere:
     ----------
     range_deg
         The stimulated eccentricities; by default those that the labelled cortex spans.
+    phase_encoded
+        Whether eccentricity is the phase of a ring, which the stimulus's rim biases most.
     """
 
     cortex: Cortex
     field_map: VisualFieldMap
     delineation: Delineation
     range_deg: tuple[float, float] | None = None
+    phase_encoded: bool = False
     snr: np.ndarray | None = None
     delay_s: np.ndarray | None = None
     prf_size_deg: np.ndarray | None = None
@@ -55,9 +55,12 @@ def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) 
     cortex, labels = mapped.cortex, mapped.delineation.labels
     samples = sample_cortex(cortex.midthickness, _completed(mapped), cortex.hemi, labels > 0)
     range_deg = mapped.range_deg or _spanned_range_deg(samples)
-    edges_deg = magnification.bin_edges_deg(range_deg, settings.bin_octaves)
+    rim_share = (
+        magnification.PHASE_RIM_SHARE if mapped.phase_encoded else magnification.MODEL_RIM_SHARE
+    )
+    edges_deg = magnification.bin_edges_deg(range_deg, settings.bin_octaves, rim_share)
     band_deg = settings.band_inner_deg, settings.band_outer_deg
-    band_mapped = range_deg[0] <= band_deg[0] and band_deg[1] <= range_deg[1]
+    band_mapped = edges_deg.size > 0 and range_deg[0] <= band_deg[0] and band_deg[1] <= range_deg[1]
     pial = Mesh(cortex.pial_mm, cortex.white.faces[(labels > 0)[cortex.white.faces].any(axis=1)])
     white = Mesh(cortex.white.vertices, pial.faces)
     reliability = _reliability(mapped)
@@ -77,16 +80,20 @@ def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) 
         if not row.vertices:
             total += Measurements((row,))
             continue
-        own = samples.where(inside)
-        in_band = (own.eccentricity_deg >= band_deg[0]) & (own.eccentricity_deg < band_deg[1])
         row = replace(
             _with_reliability(_with_responses(row, mapped, inside), reliability),
             surface_area_mm2=cortex.midthickness.vertex_areas[inside].sum(),
             white_area_mm2=white.vertex_areas[inside].sum(),
             pial_area_mm2=pial.vertex_areas[inside].sum(),
-            band_area_mm2=own.area_mm2[in_band].sum() if band_mapped and in_band.size else np.nan,
         )
-        total += _by_eccentricity(row, own, edges_deg, mapped)
+        total += measure_rings(
+            row,
+            samples.where(inside),
+            edges_deg,
+            band_mapped=band_mapped,
+            measured=mapped.field_map.valid,
+            prf_size_deg=mapped.prf_size_deg,
+        )
     if samples.vertex.size and not band_mapped:
         total += Measurements(findings=(_band_note(band_deg),))
     return total
@@ -162,64 +169,3 @@ def _with_reliability(row: AreaRow, reliability: tuple[ReliabilityRow, ...]) -> 
         session_dice=finite_mean([each.dice for each in sessions]),
         session_border_mm=finite_mean([each.distance_mm for each in sessions]),
     )
-
-
-def _by_eccentricity(
-    row: AreaRow, samples: Samples, edges_deg: np.ndarray, mapped: MappedHemisphere
-) -> Measurements:
-    if not edges_deg.size:
-        return Measurements((row,))
-    low, high = FIELD_SPAN_DEG[row.name]
-    area_mm2 = coverage.cell_areas_mm2(samples, edges_deg).sum(axis=1)
-    # Coverage is of what was measured: a scotoma must show in it, whatever the model fills in.
-    cells_mm2 = coverage.cell_areas_mm2(samples.where(mapped.field_map.valid), edges_deg)
-    fit = magnification.fit_magnification(edges_deg, area_mm2, high - low)
-    linear = magnification.linear_magnification(edges_deg, area_mm2, high - low)
-    centres_deg = np.sqrt(edges_deg[:-1] * edges_deg[1:])
-    size_deg = None if mapped.prf_size_deg is None else mapped.prf_size_deg[samples.vertex]
-    bin_of = np.digitize(samples.eccentricity_deg, edges_deg) - 1
-    bins = tuple(
-        BinRow(
-            hemi=row.hemi,
-            name=row.name,
-            edited=row.edited,
-            inner_deg=edges_deg[k],
-            outer_deg=edges_deg[k + 1],
-            eccentricity_deg=centres_deg[k],
-            surface_area_mm2=area_mm2[k],
-            magnification_mm_per_deg=linear[k],
-            fitted_mm_per_deg=fit(centres_deg[k]) if fit else np.nan,
-            prf_size_deg=finite_median(size_deg, bin_of == k),
-        )
-        for k in np.flatnonzero(area_mm2)
-    )
-    angles_deg = elevation_deg(coverage.SECTOR_CENTRES_DEG, row.hemi)
-    cells = tuple(
-        CoverageRow(
-            hemi=row.hemi,
-            name=row.name,
-            edited=row.edited,
-            angle_deg=angles_deg[sector],
-            inner_deg=edges_deg[k],
-            outer_deg=edges_deg[k + 1],
-            surface_area_mm2=cells_mm2[k, sector],
-        )
-        for k, sector in np.argwhere(cells_mm2)
-    )
-    row = replace(row, field_coverage=coverage.covered_share(cells_mm2, (low, high)))
-    return Measurements((_with_curves(row, bins, fit),), bins, cells)
-
-
-def _with_curves(
-    row: AreaRow, bins: tuple[BinRow, ...], fit: magnification.MagnificationFit | None
-) -> AreaRow:
-    if fit and fit.bounded:
-        row = replace(row, magnification_scale_mm=fit.scale_mm, magnification_e2_deg=fit.e2_deg)
-    if fit and bins[0].inner_deg <= REFERENCE_ECCENTRICITY_DEG <= bins[-1].outer_deg:
-        row = replace(row, magnification_3deg_mm_per_deg=fit(REFERENCE_ECCENTRICITY_DEG))
-    sized = [(each.eccentricity_deg, each.prf_size_deg) for each in bins if each.prf_size_deg > 0]
-    if len(sized) >= magnification.MIN_BINS:
-        eccentricity_deg, size_deg = np.transpose(sized)
-        slope, intercept = np.polyfit(eccentricity_deg, size_deg, 1)
-        row = replace(row, prf_size_slope=slope, prf_size_intercept_deg=intercept)
-    return row

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# A ring's phase is pulled towards the middle of its path near both of its ends.
-INNER_MARGIN, OUTER_MARGIN = 2.0, 0.8
+# A receptive field that overhangs an edge of the stimulus seems to lie farther from that edge.
+# Sigma reaches a third of the eccentricity in V3 and hV4, so two of it clear the rim at 0.6 of the
+# radius. A pRF model knows where the stimulus ended, and holds for longer.
+INNER_MARGIN = 2.5
+PHASE_RIM_SHARE, MODEL_RIM_SHARE = 0.6, 0.8
 # Nearer to fixation, eye movements and the foveal confluence decide the result.
-MIN_ECCENTRICITY_DEG = 0.7
+MIN_ECCENTRICITY_DEG = 1.0
 MIN_BINS = 3
 E2_GRID_DEG = np.concatenate([[0.0], np.geomspace(0.01, 100, 922)])
 
@@ -27,15 +30,22 @@ class MagnificationFit:
     def __call__(self, eccentricity_deg: float) -> float:
         return self.scale_mm / (eccentricity_deg + self.e2_deg)
 
+    def area_mm2(self, inner_deg: float, outer_deg: float, span_deg: float) -> float:
+        """Return the cortex that the curve gives a ring's sector; 0 if the ring is empty."""
+        edges_deg = np.array([inner_deg, max(inner_deg, outer_deg)])
+        return float(self.scale_mm**2 * _unit_areas(edges_deg, self.e2_deg, span_deg)[0])
 
-def bin_edges_deg(range_deg: tuple[float, float], bin_octaves: float) -> np.ndarray:
+
+def bin_edges_deg(
+    range_deg: tuple[float, float], bin_octaves: float, rim_share: float
+) -> np.ndarray:
     """Return edges in the trustworthy part of a stimulated range; none if there is no such part.
 
     Edges are powers of two, so that bins agree between stimuli. The outermost bin ends at the
     limit, and is between half a bin and one and a half wide.
     """
     inner = max(range_deg[0] * INNER_MARGIN, MIN_ECCENTRICITY_DEG)
-    outer = range_deg[1] * OUTER_MARGIN
+    outer = range_deg[1] * rim_share
     if not outer > inner:
         return np.empty(0)
     first, last = np.log2([inner, outer]) / bin_octaves
@@ -61,10 +71,16 @@ def fit_magnification(
     filled = area_mm2 > 0
     if filled.sum() < MIN_BINS:
         return None
-    shifted = edges_deg + E2_GRID_DEG[:, None]
-    integral = np.radians(span_deg) * np.diff(np.log(shifted) + E2_GRID_DEG[:, None] / shifted)
+    integral = _unit_areas(edges_deg, E2_GRID_DEG[:, None], span_deg)
     shapes, observed = np.sqrt(integral[:, filled]), np.sqrt(area_mm2[filled])
     scales_mm = shapes @ observed / (shapes**2).sum(axis=1)
     best = int(np.argmin(((scales_mm[:, None] * shapes - observed) ** 2).sum(axis=1)))
     bounded = bool(E2_GRID_DEG[best] < edges_deg[-1] * 2)
     return MagnificationFit(float(scales_mm[best]), float(E2_GRID_DEG[best]), bounded)
+
+
+def _unit_areas(edges_deg: np.ndarray, e2_deg: np.ndarray | float, span_deg: float) -> np.ndarray:
+    """Return the integral of E / (E + e2)^2 over each bin, times the span in radians."""
+    return np.radians(span_deg) * np.diff(
+        np.log(edges_deg + e2_deg) + e2_deg / (edges_deg + e2_deg)
+    )

@@ -38,10 +38,15 @@ class AreaRow(Row):
     white_area_mm2: float = column("Area on the white surface", "mm^2")
     pial_area_mm2: float = column("Area on the pial surface", "mm^2")
     band_area_mm2: float = column(
-        "Mid-thickness area inside the eccentricity band; n/a if the maps do not span it", "mm^2"
+        "Mid-thickness area inside the eccentricity band; n/a if the stimulus did not span it",
+        "mm^2",
     )
     band_inner_deg: float = column("Inner eccentricity of the band", "deg")
     band_outer_deg: float = column("Outer eccentricity of the band", "deg")
+    band_fitted_fraction: float = column(
+        "Share of band_area_mm2 that is too near an edge of the stimulus to be measured, and is "
+        "taken from the fitted magnification"
+    )
     mapped_fraction: float = column("Share of the area with a measured angle and eccentricity")
     inferred_fraction: float = column("Share of the area labelled by the model, without signal")
     magnification_scale_mm: float = column(

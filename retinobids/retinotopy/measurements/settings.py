@@ -10,13 +10,14 @@ class MeasurementSettings:
     Attributes
     ----------
     band_inner_deg, band_outer_deg
-        The eccentricity band within which areas are compared between people and studies.
+        The eccentricity band within which areas are compared between people and studies. The
+        default keeps clear of both edges of most stimuli.
     bin_octaves
         The width of the eccentricity bins of the magnification and size curves.
     """
 
-    band_inner_deg: float = 1.0
-    band_outer_deg: float = 6.0
+    band_inner_deg: float = 1.5
+    band_outer_deg: float = 5.0
     bin_octaves: float = 0.5
 
     def __post_init__(self) -> None:

@@ -1,0 +1,104 @@
+"""Surface areas and magnification against a phantom's truth.
+
+    python benchmarks/measurements.py TRUTH.npz OUTPUT_DIR [TRUTH.npz OUTPUT_DIR ...]
+
+The true values are sums over the true labels and eccentricities, computed here without the
+package's measurement code. True areas run on beyond the stimulus, and their cortex responds for
+some way past its rim, so a label's whole area is compared both with all of it and with the part
+inside the rim.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import trimesh
+from scipy.optimize import curve_fit
+
+from retinobids.io.measurements import read_area_rows
+from retinobids.io.names import ParticipantPaths
+from retinobids.io.stored import read_table
+
+GROUPS = {"V1": ("V1",), "V2, V3": ("V2v", "V2d", "V3v", "V3d"), "hV4, V3A": ("hV4", "V3A")}
+TOLERANCE_PERCENT = 10
+
+
+def vertex_areas_mm2(truth, hemi):
+    mesh = trimesh.Trimesh(
+        (truth[f"{hemi}_white"] + truth[f"{hemi}_pial"]) / 2, truth[f"{hemi}_faces"], process=False
+    )
+    return np.bincount(mesh.faces.ravel(), np.repeat(mesh.area_faces / 3, 3))
+
+
+def horton_hoyt(eccentricity_deg, scale_mm, e2_deg):
+    return scale_mm / (eccentricity_deg + e2_deg)
+
+
+def errors_percent(truth_file, output_dir):
+    """Yield (quantity, area, signed error in percent); a missing value is wholly wrong."""
+    truth, paths = np.load(truth_file), ParticipantPaths(output_dir, "01")
+    all_bins = read_table(paths.anat("seg-visual_desc-magnification_morph.tsv"))
+    areas_mm2 = {hemi: vertex_areas_mm2(truth, hemi) for hemi in ("lh", "rh")}
+    for row in read_area_rows(paths):
+        hemi, name = f"{row['hemi'].lower()}h", row["name"]
+        inside = truth[f"{hemi}_area"] == row["index"]
+        eccentricity, weights = truth[f"{hemi}_eccentricity"][inside], areas_mm2[hemi][inside]
+
+        def between(inner, outer, eccentricity=eccentricity, weights=weights):
+            return weights[(eccentricity >= inner) & (eccentricity < outer)].sum()
+
+        pairs = [
+            ("Whole area", row["surface_area_mm2"], weights.sum()),
+            (
+                "Whole area, against the stimulated part",
+                row["surface_area_mm2"],
+                between(0, truth["extent"]),
+            ),
+            (
+                "Area in the band",
+                row["band_area_mm2"],
+                between(row["band_inner_deg"], row["band_outer_deg"]),
+            ),
+        ]
+        bins = [each for each in all_bins if (each["hemi"], each["name"]) == (row["hemi"], name)]
+        edges = np.array([[each["inner_deg"], each["outer_deg"]] for each in bins], float)
+        span_rad = np.pi / 2 if name in GROUPS["V2, V3"] else np.pi
+        true = [np.sqrt(between(a, b) / (span_rad / 2 * (b**2 - a**2))) for a, b in edges]
+        true_at_3 = 1.0
+        if len(true) >= 3:
+            centres = np.sqrt(edges.prod(axis=1))
+            fit = curve_fit(horton_hoyt, centres, true, (15, 1), 1 / centres, bounds=(0, np.inf))[0]
+            true_at_3 = horton_hoyt(3, *fit)
+        pairs.append(("Magnification at 3°", row["magnification_3deg_mm_per_deg"], true_at_3))
+        pairs += [
+            ("Magnification in each bin", float(each["magnification_mm_per_deg"]), value)
+            for each, value in zip(bins, true, strict=True)
+            if value > 0
+        ]
+        for quantity, found, expected in pairs:
+            yield quantity, name, 100 * (np.nan_to_num(found) / expected - 1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("pairs", nargs="+", type=Path, metavar="TRUTH.npz OUTPUT_DIR")
+    pairs = parser.parse_args().pairs
+    errors = [
+        error
+        for truth_file, output_dir in zip(pairs[::2], pairs[1::2], strict=True)
+        for error in errors_percent(truth_file, output_dir)
+    ]
+    print(f"| Quantity | Areas | Mean signed | Median size | Worst | Within {TOLERANCE_PERCENT}% |")
+    print("|---|---|---|---|---|---|")
+    for quantity in dict.fromkeys(error[0] for error in errors):
+        for group, names in GROUPS.items():
+            signed = np.array([e for q, name, e in errors if q == quantity and name in names])
+            size = np.abs(signed)
+            print(
+                f"| {quantity} | {group} | {signed.mean():+.1f}% | {np.median(size):.1f}% | "
+                f"{size.max():.1f}% | {(size <= TOLERANCE_PERCENT).sum()} of {len(size)} |"
+            )
+
+
+if __name__ == "__main__":
+    main()
