@@ -32,7 +32,7 @@ class FieldGrid:
         return cls(edges, -edges)
 
     @classmethod
-    def foveated(cls, radius_deg: float, pixels: int, zoom: float = 8.0) -> "FieldGrid":
+    def foveated(cls, radius_deg: float, pixels: int, zoom: float = 5.0) -> "FieldGrid":
         """Return pixels that are about `zoom` times narrower at fixation than at the edge."""
         edges = radius_deg / zoom * np.sinh(np.arcsinh(zoom) * np.linspace(-1, 1, pixels + 1))
         return cls(edges, -edges)

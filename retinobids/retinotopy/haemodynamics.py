@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammainc
 
 # Both lobes have died away by this many times the time to peak.
-SUPPORT_IN_PEAKS = 7
+SUPPORT_IN_PEAKS = 9
 
 
 @dataclass(frozen=True)
@@ -16,21 +16,27 @@ class Hrf:
     Attributes
     ----------
     peak_s
-        When the first lobe peaks. It stretches the whole response: the undershoot is deepest at
-        three times this.
+        When the first lobe peaks. It stretches the whole response.
     undershoot
         The area of the second lobe over that of the first.
+    undershoot_lag
+        When the second lobe peaks, as a multiple of `peak_s`.
+    sharpness
+        The power of time with which the first lobe rises; a higher one narrows both lobes.
     """
 
     peak_s: float = 5.0
     undershoot: float = 1 / 6
+    undershoot_lag: float = 3.0
+    sharpness: float = 5.0
 
     def step_response(self, lag_s: np.ndarray) -> np.ndarray:
         """Return the response `lag_s` after a stimulus that stays on; it settles at 1."""
-        scaled = np.maximum(lag_s, 0) * 5 / self.peak_s
-        return (gammainc(6, scaled) - self.undershoot * gammainc(16, scaled)) / (
-            1 - self.undershoot
+        scaled = np.maximum(lag_s, 0) * self.sharpness / self.peak_s
+        first, second = (
+            gammainc(1 + lag * self.sharpness, scaled) for lag in (1, self.undershoot_lag)
         )
+        return (first - self.undershoot * second) / (1 - self.undershoot)
 
     def convolution(self, edges_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
         """Return (times, steps): the response at `times_s` to a stimulus between two `edges_s`."""

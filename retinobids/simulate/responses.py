@@ -62,7 +62,7 @@ def stimulate(
     """Return how much of each receptive field `stimulus` covers, up to `duration_s`."""
     edges_s = np.arange(-HISTORY_S, duration_s + STEP_S, STEP_S)
     radius_deg = max(wedge_radii_deg[1], (stated_radii_deg([stimulus]) or (0, 0))[1])
-    grid = FieldGrid.foveated(radius_deg, pixels, zoom=5)
+    grid = FieldGrid.foveated(radius_deg, pixels)
     movie = render_apertures(
         stimulus, grid, edges_s[:-1] + STEP_S / 2, wedge_radii_deg=wedge_radii_deg
     )

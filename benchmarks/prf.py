@@ -1,0 +1,169 @@
+"""The pRF fit: on measured BOLD, and beside pyprf on simulated bars.
+
+    python benchmarks/prf.py --data FOLDER                  # the folder that holds data/szinte2024
+    python benchmarks/prf.py --pyprf ENV/bin/pyprf          # python -m venv ENV; pip install pyprf
+
+Each program runs as its own process on one core, from files to files, and is charged all its CPU
+time. pyprf cannot change its haemodynamic response, so the simulation uses pyprf's; retinobids has
+to estimate it, with a family of curves that does not contain it.
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from retinobids.core.series import RunSeries
+from retinobids.retinotopy.apertures import FieldGrid
+from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.prf.fit import PrfFitter
+from retinobids.retinotopy.prf.runs import clean_run
+from retinobids.retinotopy.prf.settings import PrfSettings
+from retinobids.simulate.bars import sweeping_bars
+
+RADIUS_DEG = 8.5
+SHAPE = (25, 20, 20)
+BARS = sweeping_bars(radius_deg=RADIUS_DEG, steps=20, blank_steps=10, step_s=1.0)
+VOLUMES = len(BARS.frames)
+OUTPUTS = ("x_pos", "y_pos", "SD")
+
+
+def fit(series, stimulus, drift_order=None):
+    """Return the fields of all units, none being passed over as noise, and the response."""
+    grid = FieldGrid.foveated(stimulus[0].width_deg / 2, PrfSettings().pixels)
+    fitter = PrfFitter([clean_run(series, stimulus, grid, drift_order=drift_order)], grid, Hrf())
+    fitter.estimate_hrf()
+    return fitter.fit(least_z=0), fitter.hrf
+
+
+def measured(folder):
+    """Print the agreement with the authors' fits."""
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from tests.support.szinte import read_szinte, variance_explained
+
+    series, stimulus, theirs = read_szinte(folder)
+    ours, hrf = fit(series, stimulus, drift_order=0)
+    good = theirs["r2"] > 0.5
+    series = replace(series, data=series.data[good], offsets_s=series.offsets_s[good])
+    pairs = {"x": ours.x_deg, "y": ours.y_deg, "sd": ours.size_deg}
+    print(f"Measured: {good.sum()} units with r2 above 0.5; response peaks at {hrf.peak_s:.2f} s")
+    for name, values in pairs.items():
+        print(f"  correlation of {name}: {np.corrcoef(values[good], theirs[name][good])[0, 1]:.3f}")
+    our_r2, their_r2 = (
+        variance_explained(series, stimulus[0], hrf, *(fields[name][good] for name in pairs))
+        for fields in (pairs, theirs)
+    )
+    print(f"  median r2 under one model: ours {np.median(our_r2):.3f}", end=", ")
+    print(f"theirs {np.median(their_r2):.3f} (they report {np.median(theirs['r2'][good]):.3f})")
+    print(f"  units where ours is lower by over 0.001: {(our_r2 < their_r2 - 1e-3).sum()}")
+
+
+def simulate(folder):
+    """Write the series, a mask and the frames; return the true x, y and size."""
+    from PIL import Image
+    from scipy import signal, stats
+
+    from retinobids.simulate.responses import ReceptiveFields, scanner_noise, stimulate
+
+    rng, count = np.random.default_rng(0), int(np.prod(SHAPE))
+    eccentricity_deg = rng.uniform(0.5, 0.8 * RADIUS_DEG, count)
+    size_deg = (0.4 + 0.15 * eccentricity_deg) * rng.uniform(1, 2, count)
+    true = ReceptiveFields.from_polar(rng.uniform(-180, 180, count), eccentricity_deg, size_deg)
+    drive = stimulate(true, (BARS,), VOLUMES)
+    share = drive.share[:, np.searchsorted(drive.edges_s, np.arange(VOLUMES))]
+    hrf = stats.gamma.pdf(np.arange(40), 6) - 0.35 * stats.gamma.pdf(np.arange(40), 12)
+    bold = signal.lfilter(hrf, 1, share)
+    data = 1000 + 80 * bold + 7 * scanner_noise(bold.shape, rng)
+    for name, values in (("bold", data.reshape(*SHAPE, -1)), ("mask", np.ones(SHAPE))):
+        nib.Nifti1Image(values.astype(np.float32), np.eye(4)).to_filename(folder / f"{name}.nii")
+    for number, frame in enumerate(BARS.frames):
+        Image.fromarray(frame * np.uint8(255)).save(folder / f"frame{number:03d}.png")
+    return np.array([true.x_deg, true.y_deg, true.size_deg])
+
+
+def fit_files(folder):
+    """Do what pyprf does, from the same files to files of the same names."""
+    data = nib.load(folder / "bold.nii").get_fdata(dtype=np.float32).reshape(-1, VOLUMES)
+    times_s, offsets_s = np.arange(VOLUMES, dtype=float), np.full(len(data), 0.5)
+    fields, _ = fit(RunSeries(data, times_s, offsets_s, 1.0, np.empty((VOLUMES, 0))), (BARS,))
+    for name, values in zip(OUTPUTS, (fields.x_deg, fields.y_deg, fields.size_deg), strict=True):
+        image = nib.Nifti1Image(values.reshape(SHAPE), np.eye(4))
+        image.to_filename(folder / f"retinobids_{name}.nii.gz")
+
+
+def pyprf_config(folder):
+    """Write pyprf's settings: 40 by 40 positions and 40 sizes, with its compiled solver."""
+    settings = {
+        **dict.fromkeys(("varNumX", "varNumY", "varNumPrfSizes"), 40),
+        **dict.fromkeys(("varExtXmin", "varExtYmin"), -RADIUS_DEG),
+        **dict.fromkeys(("varExtXmax", "varExtYmax"), RADIUS_DEG),
+        **dict.fromkeys(("varVslSpcSzeX", "varVslSpcSzeY"), BARS.frames.shape[1]),
+        **dict.fromkeys(("varSdSmthTmp", "varSdSmthSpt", "varStrtIdx"), 0),
+        **dict.fromkeys(("varTr", "varVoxRes", "varPar"), 1),
+        **dict.fromkeys(("lgcLinTrnd", "lgcCrteMdl"), True),
+        "varPrfStdMin": 0.2,
+        "varPrfStdMax": 4.0,
+        "varZfill": 3,
+        "lgcHdf5": False,
+        "strVersion": "cython",
+        "lstPathNiiFunc": [str(folder / "bold.nii")],
+        "lstPathPng": [str(folder / "frame")],
+        "strPathNiiMask": str(folder / "mask.nii"),
+        "strPathOut": str(folder / "pyprf"),
+        "strPathMdl": str(folder / "models"),
+    }
+    path = folder / "config.csv"
+    path.write_text("".join(f"{key} = {value!r}\n" for key, value in settings.items()))
+    return path
+
+
+def cpu_seconds(command):
+    """Run a command on one thread, and return its CPU time."""
+    single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | single)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def simulated(pyprf):
+    """Print each program's throughput and median errors."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        true = simulate(folder)
+        commands = {"retinobids": [sys.executable, __file__, "--fit-files", folder]}
+        if pyprf:
+            commands["pyprf"] = [pyprf, "-config", pyprf_config(folder)]
+        print(f"Simulated: {true.shape[1]} series of {VOLUMES} volumes")
+        print("program\tcpu_s\tseries_per_s\tposition_error_deg\tsize_error_deg\tsize_ratio")
+        for program, command in commands.items():
+            seconds = cpu_seconds(command)
+            images = [nib.load(folder / f"{program}_{name}.nii.gz") for name in OUTPUTS]
+            found = np.array([image.get_fdata().ravel() for image in images])
+            error = np.nan_to_num(np.abs(found - true), nan=np.inf)
+            medians = np.median([np.hypot(*error[:2]), error[2], found[2] / true[2]], axis=1)
+            cells = [f"{seconds:.1f}", f"{true.shape[1] / seconds:.0f}"]
+            print(program, *cells, *(f"{value:.3f}" for value in medians), sep="\t", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--data", type=Path, default=os.environ.get("RETINOBIDS_TEST_DATA"))
+    parser.add_argument("--pyprf", type=Path, help="pyprf's command, in its own environment")
+    parser.add_argument("--fit-files", type=Path, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.fit_files:
+        fit_files(arguments.fit_files)
+    else:
+        if arguments.data:
+            measured(arguments.data)
+        simulated(arguments.pyprf)

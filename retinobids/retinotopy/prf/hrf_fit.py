@@ -1,0 +1,68 @@
+"""The participant's haemodynamic response, from the units that respond best."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from retinobids.retinotopy.apertures import FieldGrid
+from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.prf.gaussian import ImageStack
+from retinobids.retinotopy.prf.runs import CleanRun
+from retinobids.retinotopy.prf.settings import HRF_RANGES
+
+# Below this share of a later peak's effect, the rest can be had by moving the fields instead.
+LEAST_DISTINCT_SHARE = 0.2
+# How far each parameter of `Hrf` usually lies from the canonical one. This settles what the
+# stimuli leave open.
+PRIOR_SD = np.array([3.0, 0.2, 0.7, 2.0])
+# Neighbouring units share their noise, as do successive volumes.
+SHARED_NOISE = 4.0
+
+
+def fit_hrf(
+    runs: Sequence[CleanRun], grid: FieldGrid, data: np.ndarray, fields: np.ndarray, start: Hrf
+) -> Hrf | None:
+    """Return the response that best explains (n, volumes) `data`, whose `fields` were fitted.
+
+    Each field may move and grow, to first order, as the response changes; taking turns between
+    the two would converge slowly. None means that the stimuli cannot tell a later response from a
+    displaced field, as when each travels in one direction only.
+    """
+    drives = [ImageStack(run.movie, grid).weigh(fields).reshape(4 * len(data), -1) for run in runs]
+    data = data / np.linalg.norm(data, axis=1, keepdims=True)
+
+    def predictions(hrf: Hrf) -> np.ndarray:
+        parts = [drive @ run.response(hrf).T for drive, run in zip(drives, runs, strict=True)]
+        return np.hstack(parts).reshape(len(data), 4, -1).astype(float)
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        misfit = _unexplained(predictions(Hrf(*values)), data) / noise
+        return np.r_[misfit.ravel(), (values - astuple(Hrf())) / PRIOR_SD]
+
+    current = predictions(start)
+    noise = np.sqrt(SHARED_NOISE * np.mean(_unexplained(current, data) ** 2)) + 1e-9
+    later = predictions(replace(start, peak_s=start.peak_s + 0.2))[:, 0]
+    distinct, whole = (
+        (_unexplained(current[:, :terms], later) ** 2).sum(axis=1) for terms in (4, 1)
+    )
+    if np.median(distinct / (whole + 1e-30)) < LEAST_DISTINCT_SHARE:
+        return None
+    found = least_squares(
+        residuals,
+        np.maximum(astuple(start), 0.05),
+        bounds=np.transpose(list(HRF_RANGES.values())),
+        diff_step=0.01,
+        x_scale=PRIOR_SD,
+        xtol=1e-2,
+        ftol=3e-5,
+        max_nfev=8,
+    )
+    return Hrf(*map(float, found.x))
+
+
+def _unexplained(regressors: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Return what each unit's own (n, terms, volumes) regressors leave of its data."""
+    inverse = np.linalg.pinv(regressors @ regressors.transpose(0, 2, 1), 1e-7, hermitian=True)
+    return data - ((inverse @ (regressors @ data[..., None])) * regressors).sum(axis=1)
