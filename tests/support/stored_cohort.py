@@ -1,0 +1,67 @@
+"""Participants' derivatives with simulated maps, written without running the participant level."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from retinobids.atlas.template.patch import occipital_projection
+from retinobids.core.visual_field import VisualFieldMap, wrap_deg
+from retinobids.io.checksums import folder_checksums
+from retinobids.io.derivatives import DerivativeWriter
+from retinobids.io.fsaverage5 import read_fsaverage5
+from retinobids.io.names import FORMAT_VERSION, ParticipantPaths
+from retinobids.io.writers import write_json, write_labels
+from retinobids.retinotopy.estimate import HemisphereMaps
+from retinobids.simulate.fields import smooth_noise
+from retinobids.simulate.person import simulate_person
+
+ANGLE_NOISE_DEG = 8.0
+ECCENTRICITY_NOISE = 0.08
+
+
+def measure(truth, cortex, rng, radius_deg):
+    """Return the maps within the stimulus, with noise that is shared over a few mm."""
+    seen = truth.eccentricity_deg < radius_deg
+    noise = np.full((len(seen), 2), np.nan)
+    noise[seen] = smooth_noise(cortex.white.vertices[seen], 12, rng, 2)
+    return VisualFieldMap(
+        wrap_deg(truth.angle_deg + ANGLE_NOISE_DEG * noise[:, 0]),
+        truth.eccentricity_deg * np.exp(ECCENTRICITY_NOISE * noise[:, 1]),
+        seen * rng.uniform(10, 40, len(seen)),
+    )
+
+
+def with_symmetric_sphere(cortex):
+    """Return the cortex registered to a symmetric sphere too, on which the two V1s coincide."""
+    left, own = (occipital_projection(hemi).frame for hemi in ("L", cortex.hemi))
+    return replace(cortex, sphere_sym=cortex.sphere @ own.T @ np.linalg.inv(left).T)
+
+
+def store_participant(
+    root, label, *, seed, subdivisions=0, radius_deg=10.0, hemis="LR", change=None, halves=True
+):
+    """Write a simulated person, and return them. `change` alters each cortex before it is stored."""
+    rng = np.random.default_rng(seed)
+    person = simulate_person(read_fsaverage5(), rng, subdivisions=subdivisions)
+    paths = ParticipantPaths(root, label)
+    writer = DerivativeWriter(paths, (), "bids::")
+    for hemi, cortex in person.cortices.items():
+        truth, reach_deg = person.truth[hemi], radius_deg * (hemi in hemis)
+        whole, *parts = (measure(truth.field_map, cortex, rng, reach_deg) for _ in range(3))
+        writer.surfaces(change(cortex) if change else cortex)
+        writer.maps(
+            hemi,
+            HemisphereMaps(visual_field=whole, extras={}, halves=tuple(parts) if halves else None),
+        )
+        write_labels(paths.labels(hemi), truth.labels * whole.valid, hemi)
+    quality = {"warnings": [], "method": "phase", "eccentricity_range_deg": [0.2, radius_deg]}
+    write_json(paths.quality, quality)
+    files = folder_checksums(paths.folder)
+    write_json(paths.provenance, {"FormatVersion": FORMAT_VERSION, "Files": files})
+    return person
+
+
+def store_cohort(root, count, *, seed=0, **keywords):
+    """Write sub-01, sub-02 and so on, each a different person."""
+    for number in range(1, count + 1):
+        store_participant(root, f"{number:02}", seed=[seed, number], **keywords)
