@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from retinobids.core.errors import InvalidBidsError, RetinobidsError
+from retinobids.core.errors import InputError, InvalidBidsError, MissingInputError
 from retinobids.core.findings import Finding
 from retinobids.io.entities import parse_name
 from retinobids.io.files import read_json
@@ -17,7 +17,8 @@ from retinobids.io.files import read_json
 _SHOWN = 6
 # These come from validating a few participants, with empty stand-ins for their images.
 _ARTEFACTS = ("EMPTY_FILE", "PARTICIPANT_ID_MISMATCH", "STIMULUS_FILE_MISSING", "PHENOTYPE_")
-_HARMLESS = ("SIDECAR_WITHOUT_DATAFILE", "TaskName")
+# The first two are left behind by removing runs from a dataset.
+_HARMLESS = ("SIDECAR_WITHOUT_DATAFILE", "INTENDED_FOR", "TaskName")
 _READ_SUFFIXES = ("bold", "T1w", "epi", "phasediff", "phase1", "phase2", "fieldmap", "description")
 _READ_FOLDERS = ("anat", "func", "fmap")
 _MISNAMED = ("NOT_INCLUDED", "FILENAME_MISMATCH", "INVALID_", "MISSING_REQUIRED_ENTITY")
@@ -31,19 +32,21 @@ def validate_dataset(root: Path, labels: Sequence[str]) -> list[Finding]:
     """
     with TemporaryDirectory(prefix="retinobids-") as scratch:
         skeleton = Path(scratch) / "dataset"
-        _mirror(root, skeleton, recurse=False)
+        absent = _mirror(root, skeleton, recurse=False)
         for label in labels:
             if (root / f"sub-{label}").is_dir():
-                _mirror(root / f"sub-{label}", skeleton / f"sub-{label}", recurse=True)
+                absent += _mirror(root / f"sub-{label}", skeleton / f"sub-{label}", recurse=True)
         try:
             report = _run_validator(skeleton, Path(scratch))
         except (OSError, ImportError, ValueError, subprocess.SubprocessError) as error:
             message = f"The BIDS validator could not run, so the dataset is unchecked: {error}"
             return [Finding("validator-failed", message)]
+    # What an unfetched sidecar would say is unknown. Planning names it if it is needed.
+    artefacts = (*_ARTEFACTS, "SIDECAR_KEY_REQUIRED") if absent else _ARTEFACTS
     errors = [
         issue
         for issue in report["issues"]
-        if issue.get("severity") == "error" and not issue["code"].startswith(_ARTEFACTS)
+        if issue.get("severity") == "error" and not issue["code"].startswith(artefacts)
     ]
     if fatal := [issue for issue in errors if _matters(issue)]:
         raise InvalidBidsError(
@@ -53,38 +56,37 @@ def validate_dataset(root: Path, labels: Sequence[str]) -> list[Finding]:
         )
     if not errors:
         return []
-    message = "The BIDS validator finds errors that do not affect this analysis:"
+    message = "The BIDS validator finds errors that need not stop this analysis:"
     return [Finding("bids-errors", message + _listed(errors, report["codeMessages"]), "note")]
 
 
-def _mirror(source: Path, target: Path, *, recurse: bool) -> None:
+def _mirror(source: Path, target: Path, *, recurse: bool) -> list[Path]:
+    """Fill `target` with stand-ins, and return the sidecars that have no content to show."""
     target.mkdir()
+    absent: list[Path] = []
     if not os.access(source, os.R_OK | os.X_OK):
-        return  # Planning names the folder, for this participant alone.
+        return absent  # Planning names the folder, for this participant alone.
     for path in source.iterdir():
         copy = target / path.name
         if path.name.startswith(".") and path.name != ".bidsignore":
             continue
         if path.is_dir():
             if recurse and not source.resolve().is_relative_to(path.resolve()):
-                _mirror(path, copy, recurse=True)
+                absent += _mirror(path, copy, recurse=True)
         elif path.suffix == ".json":
-            _mirror_sidecar(path, copy)
+            try:
+                # Written again, so that an encoding that retinobids reads is no fault.
+                copy.write_text(json.dumps(read_json(path)))
+            except InputError as error:
+                if isinstance(error, MissingInputError) or not os.access(path, os.R_OK):
+                    absent.append(path)
+                else:
+                    copy.symlink_to(path.resolve())
         elif path.suffix in (".gz", ".nii") or not os.access(path, os.R_OK):
             copy.touch()
         else:
             copy.symlink_to(path.resolve())
-
-
-def _mirror_sidecar(path: Path, copy: Path) -> None:
-    try:
-        # Written again, so that an encoding that retinobids reads is no fault.
-        copy.write_text(json.dumps(read_json(path)))
-    except RetinobidsError as error:
-        if error.exit_status == 66 and _is_read(path):
-            raise
-        if error.exit_status != 66 and os.access(path, os.R_OK):
-            copy.symlink_to(path.resolve())
+    return absent
 
 
 def _run_validator(skeleton: Path, scratch: Path) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from retinobids.core.errors import RetinobidsError
 from retinobids.io.dataset import ParticipantIndex
@@ -116,17 +117,18 @@ def dominant_period_s(series: np.ndarray, repetition_time_s: float) -> float | N
     data = series[bright[:: 1 + len(bright) // _MOST_UNITS]].astype(np.float32)
     if len(data) < 20:
         return None
-    # Head motion and drift are slow, and differences take more out of them than of the response.
-    data = data[:, 1:] - 0.7 * data[:, :-1]
-    drifts = np.linalg.qr(np.vander(np.linspace(-1, 1, volumes - 1), 4))[0].astype(np.float32)
+    drifts = np.linalg.qr(np.vander(np.linspace(-1, 1, volumes), 3))[0].astype(np.float32)
     data -= data @ drifts @ drifts.T
     data /= np.maximum(np.linalg.norm(data, axis=1, keepdims=True), 1e-12)
     frequencies_hz = np.geomspace(1 / longest_s, 1 / shortest_s, 500)
-    turns = 2 * np.pi * np.outer(frequencies_hz, np.arange(volumes - 1) * repetition_time_s)
+    turns = 2 * np.pi * np.outer(frequencies_hz, np.arange(volumes) * repetition_time_s)
     power = sum((wave(turns).astype(np.float32) @ data.T) ** 2 for wave in (np.cos, np.sin))
     best = max(5, len(data) // 100)
     strength = np.partition(power, -best, axis=1)[:, -best:].mean(axis=1)
-    peak = int(strength.argmax())
-    if peak in (0, len(strength) - 1) or strength[peak] <= _LEAST_PROMINENCE * np.median(strength):
+    # Noise and head motion grow towards slow frequencies, so a peak is judged by its surroundings.
+    prominence = strength / np.maximum(ndimage.median_filter(strength, 251, mode="nearest"), 1e-12)
+    near = slice(max(0, prominence.argmax() - 20), prominence.argmax() + 20)
+    peak = near.start + int(strength[near].argmax())
+    if peak in (0, len(strength) - 1) or prominence.max() < _LEAST_PROMINENCE:
         return None
     return float(1 / frequencies_hz[peak])

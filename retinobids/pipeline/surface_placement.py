@@ -94,7 +94,7 @@ def boundary_fit(image: Volume, probes_mm: np.ndarray) -> float:
 
 
 def _register(orig: Volume, t1w: Volume, probes_mm: np.ndarray) -> np.ndarray | None:
-    """Return the rigid map from `orig` to `t1w`, if it makes surfaces that fit one fit the other."""
+    """Return the rigid map from `orig` to `t1w`, if it makes the surfaces fit `t1w`."""
     if orig.data.ndim != 3 or min(t1w.shape) < _LEAST_VOXELS or not np.ptp(t1w.data):
         return None
     if boundary_fit(orig, probes_mm) < _GOOD_FIT:
