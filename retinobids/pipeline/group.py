@@ -21,6 +21,7 @@ from retinobids.io.atomic import WORK_FOLDER, exclusive, make_folder, staged_fol
 from retinobids.io.border_atlas import write_border_atlas
 from retinobids.io.dataset import read_description
 from retinobids.io.description import write_description
+from retinobids.io.distortion import read_distortion
 from retinobids.io.fmriprep import find_fmriprep
 from retinobids.io.freesurfer import subjects_folders
 from retinobids.io.fsaverage import load_template_spheres
@@ -153,7 +154,10 @@ def _read_members(
     members = []
     for each in participants:
         try:
-            tables = {"areas": read_area_rows(each.paths)}
+            tables = {
+                "areas": read_area_rows(each.paths),
+                "distortion": read_distortion(each.paths),
+            }
             cohort.add(each)
         except InputError as error:
             left_out[each.label] = str(error)

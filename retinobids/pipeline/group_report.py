@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from retinobids import __version__
+from retinobids.io.distortion import write_group_distortion
 from retinobids.io.measurements import write_group_measurements
 from retinobids.io.writers import write_text
 from retinobids.pipeline.group_methods import group_methods
@@ -14,18 +15,22 @@ from retinobids.pipeline.report_cohort import (
     summary_table,
 )
 from retinobids.report import atlas_figures, template_figures
+from retinobids.report.distortion_figures import summary_plates
+from retinobids.report.distortion_tables import detail_tables, figure_table
 from retinobids.report.measurement_tables import area_table
 from retinobids.report.page import Block, Section, Verdict, counted, render_page
 from retinobids.report.template_errors import error_curve_plate, error_table, fit_table
 from retinobids.report.value_table import value_table
+from retinobids.retinotopy.distortion.summary import Summary, pool
 
 # Past this many rows a browser is slow, and the stored table serves better.
 MAX_AREA_ROWS = 3000
 
 
 def write_group_report(root: Path, group: GroupResult) -> None:
-    """Write ``group.html``, and the table of everyone's areas in ``group``."""
+    """Write ``group.html``, and the tables of everyone's areas and distortion in ``group``."""
     write_group_measurements(root / "group", gathered_rows(group))
+    write_group_distortion(root / "group", _distortion_summaries(group))
     write_text(root / "group.html", group_page(group))
 
 
@@ -47,6 +52,7 @@ def group_page(group: GroupResult) -> str:
     sections = [
         Section("Participants", [*left_out_table(group), quality_table(group)]),
         Section("Measurements", _measurements(group)),
+        Section("Distortion", _distortion(group)),
         Section("Border atlas", _border_atlas(group)),
         Section("Template", template),
         Section("Prediction errors", errors),
@@ -92,6 +98,19 @@ def _measurements(group: GroupResult) -> list[Block]:
         return []
     everyone = [area_table(rows, folded=True)] if len(rows) <= MAX_AREA_ROWS else []
     return [summary_table(rows), *everyone]
+
+
+def _distortion_summaries(group: GroupResult) -> dict[str, Summary]:
+    corrected = [member for member in group.members if member.tables.get("distortion")]
+    return {member.label: member.tables["distortion"] for member in corrected}
+
+
+def _distortion(group: GroupResult) -> list[Block]:
+    named = {f"sub-{label}": each for label, each in _distortion_summaries(group).items()}
+    if not named:
+        return []
+    pooled = pool(list(named.values()))
+    return [figure_table({"All": pooled} | named), *summary_plates(pooled), *detail_tables(pooled)]
 
 
 def _border_atlas(group: GroupResult) -> list[Block]:
