@@ -1,6 +1,5 @@
 """Writing a simulated study as BIDS, with a FreeSurfer folder and the right answers beside it."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -14,8 +13,12 @@ from nibabel.orientations import axcodes2ornt, ornt_transform
 from retinobids import __version__
 from retinobids.core.cortex import Hemi
 from retinobids.core.transform import apply_affine
+from retinobids.core.visual_field import VisualFieldMap
 from retinobids.core.volume import Volume
+from retinobids.io.files import reading, require_file
+from retinobids.io.writers import write_json, write_text, write_volume
 from retinobids.retinotopy.stimulus import Apertures, Block, RunStimulus
+from retinobids.simulate.layout import TrueRetinotopy
 from retinobids.simulate.person import Person
 
 FREESURFER_HEMIS: dict[Hemi, str] = {"L": "lh", "R": "rh"}
@@ -49,21 +52,21 @@ class DemoDataset:
             "DatasetType": "raw",
             "GeneratedBy": [{"Name": "retinobids", "Version": __version__}],
         }
-        _write_json(self.bids_dir / "dataset_description.json", description)
-        _write_text(self.bids_dir / "README", README)
+        write_json(self.bids_dir / "dataset_description.json", description)
+        write_text(self.bids_dir / "README", README)
         rows = ["participant_id", *(f"sub-{label}" for label in labels), ""]
-        _write_text(self.bids_dir / "participants.tsv", "\n".join(rows))
+        write_text(self.bids_dir / "participants.tsv", "\n".join(rows))
         entries = []
         for name, stimulus in runs.items():
             blocks = [self._entry(block, f"{name}_{k + 1}") for k, block in enumerate(stimulus)]
             described = blocks[0] if len(blocks) == 1 else {"blocks": blocks}
             entries.append({"match": _entities(name), **described})
         protocol = yaml.safe_dump({"runs": entries}, sort_keys=False, default_flow_style=None)
-        _write_text(self.bids_dir / "code" / "retinobids.yaml", protocol)
+        write_text(self.bids_dir / "code" / "retinobids.yaml", protocol)
 
     def write_anatomy(self, label: str, person: Person, t1w: Volume) -> None:
         """Write the T1w image, and the surfaces as FreeSurfer's recon-all leaves them."""
-        _write_nifti(self.bids_dir / f"sub-{label}" / "anat" / f"sub-{label}_T1w.nii.gz", t1w)
+        write_volume(self.bids_dir / f"sub-{label}" / "anat" / f"sub-{label}_T1w.nii.gz", t1w)
         subject = self.bids_dir / "derivatives" / "freesurfer" / f"sub-{label}"
         orig = nib.MGHImage(t1w.data, t1w.affine)
         orig = orig.as_reoriented(ornt_transform(axcodes2ornt("RAS"), axcodes2ornt("LIA")))
@@ -103,13 +106,13 @@ class DemoDataset:
         stem = "_".join(f"{key}-{value}" for key, value in entities.items())
         parents = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
         folder = self.bids_dir.joinpath(*parents, "func")
-        _write_nifti(folder / f"{stem}_bold.nii.gz", run, repetition_time_s)
+        _write_bold(folder / f"{stem}_bold.nii.gz", run, repetition_time_s)
         sidecar = {
             "TaskName": entities["task"],
             "RepetitionTime": repetition_time_s,
             "SliceTiming": slice_times_s.round(4).tolist(),
         }
-        _write_json(folder / f"{stem}_bold.json", sidecar)
+        write_json(folder / f"{stem}_bold.json", sidecar)
 
     def write_truth(
         self, label: str, person: Person, extent_deg: float, poses: Mapping[str, np.ndarray]
@@ -129,6 +132,18 @@ class DemoDataset:
             }
             arrays |= {f"{prefix}_{name}": values for name, values in named.items()}
         np.savez(_new(self.truth_file(label)), **arrays)
+
+    def read_truth(self, label: str) -> tuple[dict[Hemi, TrueRetinotopy], float]:
+        """Return a participant's right answers, and the stimulus's radius in degrees."""
+        path, truth = require_file(self.truth_file(label)), {}
+        with reading(path, "the simulated truth"), np.load(path) as arrays:
+            for hemi, prefix in FREESURFER_HEMIS.items():
+                angle, eccentricity, labels, size = (
+                    arrays[f"{prefix}_{name}"] for name in ("angle", "eccentricity", "area", "size")
+                )
+                field_map = VisualFieldMap(angle, eccentricity, (labels > 0) * 1.0)
+                truth[hemi] = TrueRetinotopy(field_map, labels, size)
+            return truth, float(arrays["extent"])
 
     def _entry(self, block: Block, name: str) -> dict[str, Any]:
         """Return a block's protocol keys, and write its movie if it has one."""
@@ -154,19 +169,10 @@ def _new(path: Path) -> Path:
     return path
 
 
-def _write_text(path: Path, text: str) -> None:
-    _new(path).write_text(text, encoding="utf-8")
-
-
-def _write_json(path: Path, content: Mapping[str, Any]) -> None:
-    _write_text(path, json.dumps(content, indent=2) + "\n")
-
-
-def _write_nifti(path: Path, volume: Volume, repetition_time_s: float | None = None) -> None:
+def _write_bold(path: Path, volume: Volume, repetition_time_s: float) -> None:
     image = nib.Nifti1Image(volume.data, volume.affine)
     image.set_qform(volume.affine, "scanner")
     image.set_sform(volume.affine, "scanner")
     image.header.set_xyzt_units("mm", "sec")
-    if repetition_time_s is not None:
-        image.header["pixdim"][4] = repetition_time_s
+    image.header["pixdim"][4] = repetition_time_s
     image.to_filename(_new(path))

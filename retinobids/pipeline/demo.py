@@ -27,11 +27,16 @@ def write_demo_dataset(
     A participant depends on the seed and their number alone, not on the cohort's size.
     """
     dataset, design = DemoDataset(Path(folder)), design or StudyDesign()
-    labels = [f"{number + 1:02d}" for number in range(participants)]
+    labels = participant_labels(participants)
     thread_map(partial(_write_participant, dataset, design, seed), labels, nprocs)
     # Last, so that an interrupted dataset is not taken for a whole one.
     dataset.write_description(labels, design.runs)
     return dataset
+
+
+def participant_labels(participants: int) -> list[str]:
+    """Return the labels of a simulated cohort."""
+    return [f"{number + 1:02d}" for number in range(participants)]
 
 
 def _write_participant(dataset: DemoDataset, design: StudyDesign, seed: int, label: str) -> None:

@@ -132,6 +132,12 @@ def path_share(block: Wedge | Ring) -> float:
     return block.travel_deg * block.wedges / 360 if isinstance(block, Wedge) else 1.0
 
 
+def frame_index(block: Apertures, times_s: np.ndarray) -> np.ndarray:
+    """Return the movie's frame at each time, or the nearest one."""
+    frame = np.floor((times_s - block.onset_s) / block.frame_s + 1e-9)
+    return frame.clip(0, len(block.frames) - 1).astype(int)
+
+
 def _render_block(
     block: Block,
     grid: FieldGrid,
@@ -172,12 +178,11 @@ def _render_sweep(
 
 
 def _render_movie(block: Apertures, grid: FieldGrid, times_s: np.ndarray) -> np.ndarray:
-    count, rows, columns = block.frames.shape
+    _, rows, columns = block.frames.shape
     half_width, half_height = _movie_half_size_deg(block)
     across = _overlap(grid.x_edges_deg, np.linspace(-half_width, half_width, columns + 1))
     down = _overlap(-grid.y_edges_deg, np.linspace(-half_height, half_height, rows + 1))
-    frame = np.minimum(((times_s - block.onset_s) / block.frame_s + 1e-9).astype(int), count - 1)
-    used, frame = np.unique(frame, return_inverse=True)
+    used, frame = np.unique(frame_index(block, times_s), return_inverse=True)
     # One frame at a time, since a movie at screen resolution is large as floats.
     return np.stack([down @ block.frames[k].astype(np.float32) @ across.T for k in used])[frame]
 

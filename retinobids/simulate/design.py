@@ -106,3 +106,8 @@ class StudyDesign:
         if not np.isfinite(end_s(stimulus)):
             raise ValueError("a stimulus without a number of cycles needs `volumes`")
         return int(np.ceil((end_s(stimulus) + REST_S) / self.repetition_time_s))
+
+
+QUICK_DESIGN = StudyDesign(
+    runs=wedges_and_rings(cycles=3), voxel_mm=3.0, t1w_voxel_mm=2.0, noise_percent=0.5
+)

@@ -7,13 +7,11 @@ import numpy as np
 
 from retinobids.io.fsaverage5 import read_fsaverage5
 from retinobids.pipeline.demo import write_demo_dataset
-from retinobids.simulate.design import StudyDesign, wedges_and_rings
+from retinobids.simulate.design import QUICK_DESIGN
 from retinobids.simulate.person import simulate_person
 from retinobids.simulate.responses import ReceptiveFields
 
-TINY = StudyDesign(
-    runs=wedges_and_rings(cycles=3), voxel_mm=3.0, t1w_voxel_mm=2.0, noise_percent=0.5
-)
+TINY = QUICK_DESIGN
 
 
 @cache
