@@ -17,6 +17,8 @@ class FlatGrid:
 
     Attributes
     ----------
+    corner_mm
+        The place x + iy of the first pixel.
     vertex_pixels
         (2, n) where each vertex lies, in pixels.
     sampler
@@ -25,22 +27,30 @@ class FlatGrid:
 
     shape: tuple[int, int]
     spacing_mm: float
+    corner_mm: complex
     vertex_pixels: np.ndarray
     sampler: sparse.csr_array
 
     @classmethod
     def over(cls, flat: Mesh, spacing_mm: float) -> "FlatGrid":
         """Return the grid that covers `flat`."""
-        pixels = (flat.vertices - flat.vertices.min(axis=0)) / spacing_mm + _MARGIN_PIXELS
+        corner_mm = flat.vertices.min(axis=0) - _MARGIN_PIXELS * spacing_mm
+        pixels = (flat.vertices - corner_mm) / spacing_mm
         width, height = np.ceil(pixels.max(axis=0)).astype(int) + _MARGIN_PIXELS + 1
         centres = np.indices((width, height), float).reshape(2, -1).T
         sampler = interpolation_matrix(Mesh(pixels, flat.faces), centres)
-        return cls((width, height), spacing_mm, pixels.T, sampler)
+        return cls((width, height), spacing_mm, complex(*corner_mm), pixels.T, sampler)
 
     @property
     def pixel_area_mm2(self) -> float:
         """The area of one pixel."""
         return self.spacing_mm**2
+
+    @property
+    def place_mm(self) -> np.ndarray:
+        """The image of each pixel's place x + iy on the flat mesh."""
+        x, y = np.indices(self.shape)
+        return self.corner_mm + self.spacing_mm * (x + 1j * y)
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """Return (n,) vertex values as an image that is 0 off the mesh."""

@@ -48,7 +48,8 @@ def candidate_axes(evidence: Evidence, most: int = 3) -> list[Axis]:
     pieces, count = ndimage.label(
         (np.abs(elevation) < _MERIDIAN_HALF_WIDTH_DEG)
         & (sweep > _LEAST_SWEEP_DEG_PER_MM)
-        & (grid.blur(evidence.trust, 1.5) > 0.4),
+        & (grid.blur(evidence.trust, 1.5) > 0.4)
+        & ~evidence.confluence,
         np.ones((3, 3)),
     )
     # A strip's width is its range of angles over its slope, so this sums to its length.
@@ -60,18 +61,17 @@ def candidate_axes(evidence: Evidence, most: int = 3) -> list[Axis]:
 
 
 def _axis(evidence: Evidence, core: np.ndarray) -> Axis:
-    x, y = np.indices(core.shape)
-    place = x + 1j * y
+    place = evidence.grid.place_mm
     heading = np.exp(1j * np.angle(evidence.outwards[core].sum()))
     along = (place / heading).real
     tip, end = (pick(np.where(core, along, np.nan)) for pick in (np.nanargmin, np.nanargmax))
-    from_tip = (place - place.flat[tip]) / -heading * evidence.grid.spacing_mm
+    from_tip = (place - place.flat[tip]) / -heading
     rim = ~ndimage.binary_erosion(np.abs(from_tip) < _CONFLUENCE_LENGTH_MM)
     goals = rim & (np.abs(np.angle(from_tip)) < np.pi / 3)
 
     # The confluence is a valley of eccentricity, or a gap where the fovea was not mapped.
     height = evidence.grid.blur(evidence.log_eccentricity, 2.0, evidence.trust)
-    height = np.maximum(height - np.percentile(height[evidence.trust > 0.4], 2), 0)
+    height = np.maximum(height - evidence.log_eccentricity_range[0], 0)
     cost = np.minimum(2 * evidence.grid.blur(evidence.trust, 2.0), 1) * height
     cost += 0.1 + 0.1 * evidence.grid.blur(evidence.trust, 6.0) + 0.03 * np.angle(from_tip) ** 2
     cost[core] = 0.01

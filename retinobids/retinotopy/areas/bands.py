@@ -7,16 +7,16 @@ reversal. Ordered labels have an exact optimum, found by one minimum cut (Ishika
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from retinobids.retinotopy.areas.axis import Axis
 from retinobids.retinotopy.areas.evidence import Evidence
 from retinobids.surface.grid import extended, stencil_pixels
+from retinobids.surface.minimum_cut import Links, minimum_cut
 
-# The bands are V1, V2, V3 and the flank (hV4 or V3A); the rest of the cortex comes last.
+# The bands are V1, V2, V3 and the flank (hV4 or V3A); the rest of the cortex comes last. It may
+# begin with further maps, such as VO1, which have V3's field sign and must not be taken for it.
 OUTSIDE = 4
-FIELD_SIGNS = np.array([-1, 1, -1, 1, 0])
+FIELD_SIGNS = np.array([-1, 1, -1, 1, -1])
 # The band of each area label.
 BAND_OF_LABEL = np.array([OUTSIDE, 0, 1, 1, 2, 2, 3, 3])
 
@@ -33,20 +33,29 @@ _LEAST_WIDTH_MM = 3.0
 # Each band pays for cortex beyond each of these widths.
 _USUAL_GREATEST_WIDTHS_MM = ((1, 14.0), (1, 20.0), (2, 12.0), (2, 18.0), (3, 24.0), (3, 30.0))
 _WIDE_BAND_COST = 0.7
-_INTEGER_SCALE, _FORBIDDEN = 1000, 1e4
+_FORBIDDEN = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """`band` is an image from 0 for V1 to `OUTSIDE`; `explained_mm2` the evidence in its favour."""
+    """The best bands about one axis.
+
+    Attributes
+    ----------
+    band
+        An image, from 0 for V1 to `OUTSIDE`.
+    explained_mm2
+        (2, 4) the clearly signed cortex that suits each dorsal and each ventral band, less that
+        which does not.
+    """
 
     axis: Axis
     band: np.ndarray
-    explained_mm2: float
+    explained_mm2: np.ndarray
 
 
 def sign_evidence(evidence: Evidence) -> np.ndarray:
-    """Return (bands + 1, x, y) how well the field sign suits each band, from -1 to 1.
+    """Return (5, x, y) how well the field sign suits each band, from -1 to 1.
 
     Blur can flatten the reversals about V3 into a pause in one long ramp. Taking off part of the
     wider trend lets that pause count for V3.
@@ -65,46 +74,73 @@ def nested_bands(evidence: Evidence, axis: Axis, prior: np.ndarray | None = None
     grid = evidence.grid
     domain = grid.distance_mm(axis.core) < _REACH_MM
     domain &= grid.distance_mm(grid.closed(evidence.trust > 0.3, 15.0) | axis.core) < 3.0
-    trust, count = evidence.trust[domain], int(domain.sum())
-
-    gain = sign_evidence(evidence)[:, domain]
-    off_reversal = np.minimum(gain[0] ** 2, gain[1] ** 2)
-    # V1 is split by the axis; V2 and V3 each hold the quadrant of their own side.
-    wrong_quadrant = np.clip((-axis.side * evidence.elevation_deg - 20) / 20, 0, 2)
-    gain[:3] -= wrong_quadrant[domain]
-    gain[:OUTSIDE] -= 2 * (np.abs(evidence.elevation_deg[domain]) > 135)
-    gain *= trust * grid.pixel_area_mm2
-    cost = -gain
-    cost[:OUTSIDE] += _LABEL_COST * grid.pixel_area_mm2
-    if prior is not None:
-        apart = np.minimum(np.abs(np.arange(OUTSIDE + 1)[:, None] - prior[domain]), 2)
-        cost += _PRIOR_COST * apart * trust * grid.pixel_area_mm2
-    cost[1:, axis.core[domain]] = _FORBIDDEN
-
-    # A link (i, j, c) costs c if node i is true and node j false. Node (k, p): pixel p is
-    # beyond band k.
-    node = np.arange(OUTSIDE * count).reshape(OUTSIDE, count)
+    suited = sign_evidence(evidence)[:, domain]
+    cost = _band_costs(evidence, axis, domain, suited, prior)
+    # Node (k, p) is true if pixel p lies beyond band k.
+    node = np.arange(cost[1:].size).reshape(cost[1:].shape)
     links = [(node[1:], node[:-1], np.array(_FORBIDDEN))]
-    border = _BORDER_COST * (0.3 + trust) + _BORDER_COST_OFF_REVERSAL * trust * off_reversal
-    for step in ((1, 0), (0, 1), (1, 1), (1, -1)):
-        one, other = stencil_pixels(domain, [(0, 0), step]).T
-        length = (border[one] + border[other]) / 2 * grid.spacing_mm * np.pi / 8 / np.hypot(*step)
-        links += [(node[:, one], node[:, other], length), (node[:, other], node[:, one], length)]
-    # Going away from the axis, the band never falls, and none is skipped where there is signal.
-    outer, inner = _towards(axis.core, domain, 1.0)
-    links.append((node[:, inner], node[:, outer], np.array(_FORBIDDEN)))
-    outer, inner = _towards(axis.core, domain, _LEAST_WIDTH_MM / grid.spacing_mm)
-    narrow = _NARROW_BAND_COST * trust[outer] * trust[inner]
-    links.append((node[1:3, outer], node[:2, inner], narrow))
-    for inner_band, width_mm in _USUAL_GREATEST_WIDTHS_MM:
-        outer, inner = _towards(axis.core, domain, width_mm / grid.spacing_mm)
-        wide = _WIDE_BAND_COST * trust[outer] * grid.pixel_area_mm2
-        links.append((node[inner_band - 1, inner], node[inner_band, outer], wide))
+    links += _border_links(evidence, domain, node, np.minimum(suited[0] ** 2, suited[1] ** 2))
+    links += _order_links(evidence, axis, domain, node)
+    chosen = minimum_cut(np.diff(cost, axis=0).ravel(), links)[node].sum(axis=0)
 
     band = np.full(grid.shape, OUTSIDE)
-    beyond, total = _minimum_cut(np.diff(cost, axis=0).ravel(), links)
-    band[domain] = beyond[node].sum(axis=0)
-    return Bands(axis, band, -float(total + cost[0].sum()))
+    band[domain] = np.minimum(chosen, OUTSIDE)
+    explained = np.zeros((2, len(cost)))
+    np.add.at(explained, ((axis.side[domain] > 0) * 1, chosen), -np.choose(chosen, cost))
+    return Bands(axis, band, explained[:, :OUTSIDE])
+
+
+def _band_costs(
+    evidence: Evidence, axis: Axis, domain: np.ndarray, suited: np.ndarray, prior: np.ndarray | None
+) -> np.ndarray:
+    """Return (6, k) the cost of each band at each pixel; the last is for no map at all."""
+    misfit = np.vstack([-suited, np.zeros(suited.shape[1])])
+    elevation = evidence.elevation_deg[domain]
+    # V1 is split by the axis; V2 and V3 each hold the quadrant of their own side.
+    misfit[:3] += np.clip((-axis.side[domain] * elevation - 20) / 20, 0, 2)
+    misfit[:-1] += 2 * (np.abs(elevation) > 135)
+    if prior is not None:
+        band = np.minimum(np.arange(len(misfit)), OUTSIDE)[:, None]
+        misfit += _PRIOR_COST * np.minimum(np.abs(band - prior[domain]), 2)
+    cost = misfit * evidence.trust[domain]
+    cost[:-1] += _LABEL_COST
+    cost *= evidence.grid.pixel_area_mm2
+    cost[1:, axis.core[domain]] = _FORBIDDEN
+    return cost
+
+
+def _border_links(
+    evidence: Evidence, domain: np.ndarray, node: np.ndarray, off_reversal: np.ndarray
+) -> list[Links]:
+    """Charge each border by its length, and more where the angle does not turn."""
+    trust, links = evidence.trust[domain], []
+    per_mm = _BORDER_COST * (0.3 + trust) + _BORDER_COST_OFF_REVERSAL * trust * off_reversal
+    for step in ((1, 0), (0, 1), (1, 1), (1, -1)):
+        one, other = stencil_pixels(domain, [(0, 0), step]).T
+        # By Cauchy and Crofton's formula, these sum to the length in any direction.
+        length_mm = evidence.grid.spacing_mm * np.pi / 8 / np.hypot(*step)
+        cost = (per_mm[one] + per_mm[other]) / 2 * length_mm
+        links += [(node[:, one], node[:, other], cost), (node[:, other], node[:, one], cost)]
+    return links
+
+
+def _order_links(
+    evidence: Evidence, axis: Axis, domain: np.ndarray, node: np.ndarray
+) -> list[Links]:
+    """Forbid the band to fall going away from the axis, and charge for unusual widths."""
+    grid, trust = evidence.grid, evidence.trust[domain]
+    outer, inner = _towards(axis.core, domain, 1.0)
+    links = [(node[:, inner], node[:, outer], np.array(_FORBIDDEN))]
+    outer, inner = _towards(axis.core, domain, _LEAST_WIDTH_MM / grid.spacing_mm)
+    # In the confluence V2 and V3 may be too narrow to show, but the flank may not be skipped.
+    resolved = trust * np.where(evidence.confluence[domain], [[0.1], [0.1], [1]], 1)
+    narrow = _NARROW_BAND_COST * resolved[:, outer] * trust[inner]
+    links.append((node[1:4, outer], node[:3, inner], narrow))
+    for band, width_mm in _USUAL_GREATEST_WIDTHS_MM:
+        outer, inner = _towards(axis.core, domain, width_mm / grid.spacing_mm)
+        wide = _WIDE_BAND_COST * trust[outer] * grid.pixel_area_mm2
+        links.append((node[band - 1, inner], node[band, outer], wide))
+    return links
 
 
 def _towards(core: np.ndarray, domain: np.ndarray, pixels: float) -> tuple[np.ndarray, np.ndarray]:
@@ -118,23 +154,3 @@ def _towards(core: np.ndarray, domain: np.ndarray, pixels: float) -> tuple[np.nd
     inner = number[target.real.astype(int), target.imag.astype(int)]
     outer = np.flatnonzero((inner >= 0) & (gap != 0))
     return outer, inner[outer]
-
-
-def _minimum_cut(
-    cost_of_true: np.ndarray, links: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
-) -> tuple[np.ndarray, float]:
-    """Return the truth values of least total cost, and that cost."""
-    nodes = np.arange(len(cost_of_true))
-    source, sink = np.array(len(nodes)), np.array(len(nodes) + 1)
-    links = [*links, (source, nodes, -cost_of_true), (nodes, sink, cost_of_true)]
-    start, end, cost = np.hstack(
-        [np.reshape(np.broadcast_arrays(*link), (3, -1)) for link in links]
-    )
-    capacity = np.round(np.clip(cost, 0, _FORBIDDEN) * _INTEGER_SCALE).astype(np.int32)
-    ends = (start.astype(np.int32), end.astype(np.int32))
-    graph = sparse.csr_array((capacity, ends), shape=(len(nodes) + 2,) * 2)
-    greatest = csgraph.maximum_flow(graph, int(source), int(sink))
-    spare = graph - greatest.flow
-    truth = np.zeros(len(nodes) + 2, bool)
-    truth[csgraph.breadth_first_order(spare > 0, int(source), return_predecessors=False)] = True
-    return truth[:-2], greatest.flow_value / _INTEGER_SCALE + np.minimum(cost_of_true, 0).sum()

@@ -17,6 +17,7 @@ GRID_SPACING_MM = 1.5
 FOVEAL_OFFSET_DEG = 0.75
 # What is left when noise is nil: partial volumes, veins and registration.
 ANGLE_ERROR_FLOOR_DEG = 5.0
+_CONFLUENCE_DEG = 0.8
 # Trust in a pixel is halved at each of these.
 _USELESS_ANGLE_SD_DEG = 25.0
 _USELESS_WEIGHT_SHARE = 0.02
@@ -53,6 +54,19 @@ class Evidence:
         """The direction x + iy in which eccentricity grows; shorter than 1 where it hardly does."""
         slope = self.grid.slope(self.log_eccentricity, 4.0, self.trust)
         return slope / np.hypot(np.abs(slope), 0.01)
+
+    @cached_property
+    def log_eccentricity_range(self) -> tuple[float, float]:
+        """The least and the greatest that the responding cortex reaches, outliers aside."""
+        values = self.log_eccentricity[self.trust > 0.5]
+        low, high = np.percentile(values, [2, 98]) if len(values) else (0, 0)
+        return float(low), float(high)
+
+    @cached_property
+    def confluence(self) -> np.ndarray:
+        """Where the foveal parts of all areas meet, too closely for polar angle to part them."""
+        least = max(np.log(_CONFLUENCE_DEG + FOVEAL_OFFSET_DEG), self.log_eccentricity_range[0])
+        return self.grid.blur(self.log_eccentricity, 1.5, self.trust) < least
 
     def sweep_deg_per_mm(self, sigma_mm: float) -> np.ndarray:
         """Return the elevation's slope along lines of equal eccentricity, negative in V1."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from retinobids.retinotopy.areas.bands import Bands
-from retinobids.retinotopy.areas.eccentricity import fit_eccentricity
+from retinobids.retinotopy.areas.eccentricity import EccentricityFit, fit_eccentricity
 from retinobids.retinotopy.areas.evidence import FOVEAL_OFFSET_DEG, Evidence
 from retinobids.retinotopy.areas.placement import Placement, fit_placement
 from retinobids.retinotopy.areas.profile import MIDDLE_KNOT, STRETCH_LABELS, ideal_elevation_deg
@@ -47,6 +47,7 @@ class ModelAreas:
     folded: np.ndarray
     measured: np.ndarray
     placement: Placement
+    eccentricity: EccentricityFit
     support: Support
 
     @cached_property
@@ -93,6 +94,7 @@ def fit_model(evidence: Evidence, bands: Bands, stiffness: float) -> ModelAreas:
         at_vertices(eccentricity.folded) > 0,
         grid.at_vertices(support.measured) > 0.25,
         placement,
+        eccentricity,
         support,
     )
 

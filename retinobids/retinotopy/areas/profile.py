@@ -47,7 +47,12 @@ class Profile:
         ramp = _BLUR_MM * (distance * step + np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi))
         widths = np.diff(self.knots_mm)
         passed, passing = -np.diff(ramp) / widths, -np.diff(step) / widths
-        return -np.diff(passed, prepend=1, append=0), -np.diff(passing, prepend=0, append=0)
+        shares, slopes = (
+            -np.diff(passed, prepend=1, append=0),
+            -np.diff(passing, prepend=0, append=0),
+        )
+        # The far tails would be denormal numbers, which slow every later product tenfold.
+        return shares.round(9), slopes.round(9)
 
     def bands(self, across_mm: np.ndarray) -> np.ndarray:
         """Return places as signed counts of bands: V1 spans -1 to 1, and hV4 3 to 4."""

@@ -14,6 +14,7 @@ _LEAST_LOG_ECCENTRICITY_SPAN = 0.3
 _LEAST_ORDER = 0.5
 # V1 runs forwards from the pole on the medial side, which is 0 on the flat map.
 _GREATEST_HEADING_DEG = 100.0
+_USUAL_V1_PLACE_MM, _V1_PLACE_SD_MM = 20 - 5j, 30.0
 
 _CHECK_ANGLE = (
     "Check the wedges' `direction` and `start_angle_deg` in the protocol, or `--angle-convention` "
@@ -28,8 +29,6 @@ def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
     Mirrored maps are dangerous: hV4 or V3A then has V1's field sign, and could be named V1. So the
     mirror image competes with the maps as they are, and the winner must lie as anatomy demands.
     """
-    upright = _best_bands(evidence, prior)
-    mirrored = _best_bands(evidence.mirrored(), prior)
     if _is_ipsilateral(evidence):
         return Finding(
             "ipsilateral-maps",
@@ -37,7 +36,8 @@ def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
             f"areas are named. {_CHECK_ANGLE} Check too that left and right are not exchanged in "
             "the images or by the projector.",
         )
-    best = max(filter(None, (upright, mirrored)), key=lambda b: b.explained_mm2, default=None)
+    upright, mirrored = (_credible_bands(each, prior) for each in (evidence, evidence.mirrored()))
+    best = max(upright + mirrored, key=lambda bands: _merit(evidence, bands), default=None)
     if best is None:
         return Finding(
             "no-areas",
@@ -45,8 +45,8 @@ def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
             "and their SNR: the response may be absent, or the protocol may not describe the "
             "stimulus.",
         )
-    backwards = abs(np.angle(best.axis.heading, deg=True)) > _GREATEST_HEADING_DEG
-    upside_down = (best is mirrored) != backwards
+    backwards = bool(abs(np.angle(best.axis.heading, deg=True)) > _GREATEST_HEADING_DEG)
+    upside_down = (best in mirrored) != backwards
     if not (backwards or upside_down):
         return best
     faults = ["eccentricity falls from the pole forwards"] * backwards
@@ -59,10 +59,21 @@ def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
     )
 
 
-def _best_bands(evidence: Evidence, prior: np.ndarray | None) -> Bands | None:
+def _credible_bands(evidence: Evidence, prior: np.ndarray | None) -> list[Bands]:
     found = (nested_bands(evidence, axis, prior) for axis in candidate_axes(evidence))
-    credible = (bands for bands in found if _holds_a_hemifield(evidence, bands))
-    return max(credible, key=lambda bands: bands.explained_mm2, default=None)
+    return [bands for bands in found if _holds_a_hemifield(evidence, bands)]
+
+
+def _merit(evidence: Evidence, bands: Bands) -> float:
+    """Return how much `bands` look like V1 to V3.
+
+    Seen in a mirror, hV4, V3v, V2v and V1 pass perfectly for V1 and three bands beside it. The real
+    V1 differs in having such bands on both sides, and in where it lies.
+    """
+    explained = np.maximum(bands.explained_mm2[:, :3], 0)
+    offset_mm = abs(evidence.grid.place_mm[bands.axis.core].mean() - _USUAL_V1_PLACE_MM)
+    likely_place = 0.3 + 0.7 * np.exp(-0.5 * (offset_mm / _V1_PLACE_SD_MM) ** 2)
+    return float(likely_place * (explained.sum() + 4 * explained[:, 1:].min(axis=0).sum()))
 
 
 def _holds_a_hemifield(evidence: Evidence, bands: Bands) -> bool:

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from retinobids.core.areas import AREA_LABELS, BORDER_NAMES, Border, FlatPatch
 from retinobids.core.findings import Finding
-from retinobids.retinotopy.areas.evidence import Evidence
+from retinobids.retinotopy.areas.evidence import FOVEAL_OFFSET_DEG, Evidence
 from retinobids.retinotopy.areas.model import ModelAreas
 from retinobids.retinotopy.areas.profile import STRETCH_LABELS
 from retinobids.surface.patch import boundary_loops
@@ -13,6 +13,7 @@ from retinobids.surface.patch import boundary_loops
 _AREA_NAMES = {label: name for name, label in AREA_LABELS.items()}
 _LAST_EARLY_LABEL = AREA_LABELS["V3d"]
 _LEAST_GAP_MM2 = 60.0
+_LEAST_GAP_DEG = 1.2
 _WEAK_SWING_DEG = 40.0
 _GREATEST_CUT_SHARE = 0.05
 
@@ -51,7 +52,11 @@ def review_model(evidence: Evidence, model: ModelAreas) -> tuple[Finding, ...]:
     support, findings = model.support, []
     early = np.isin(support.labels, [k for k in support.areas if k <= _LAST_EARLY_LABEL])
     enclosed = ndimage.binary_fill_holes(support.extent) & early & ~support.measured
-    # Threads of single pixels, as along the foveal confluence, are no gap.
+    # Stimuli spare fixation, and blur cancels the responses to wedges around it.
+    fitted = model.eccentricity.log_eccentricity
+    least = max(evidence.log_eccentricity_range[0], np.log(_LEAST_GAP_DEG + FOVEAL_OFFSET_DEG))
+    enclosed &= model.placement.plate.image(fitted) > least
+    # Threads of single pixels are no gap.
     gaps, count = ndimage.label(ndimage.binary_opening(enclosed, np.ones((3, 3))))
     sizes_mm2 = np.bincount(gaps.ravel(), minlength=count + 1)[1:] * evidence.grid.pixel_area_mm2
     for number in np.argsort(-sizes_mm2)[:3]:

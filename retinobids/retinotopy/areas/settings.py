@@ -24,7 +24,7 @@ class AreaSettings:
     method: Literal["model", "fieldsign"] = "model"
     patch_radius_mm: float = 70.0
     ratio_smoothing_mm: float = 2.0
-    stiffness: float = 2.0
+    stiffness: float = 0.5
 
     def __post_init__(self) -> None:
         if self.method not in ("model", "fieldsign"):

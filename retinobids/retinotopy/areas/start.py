@@ -15,7 +15,7 @@ _USUAL_WIDTHS_MM = np.array([6.0, 15, 8, 10, 14, 14, 10, 8, 15, 6])
 _WIDTH_LIMITS_MM = (3.0, 35.0)
 _MARGIN_MM = 5.0
 # V1's own tip is slit too: its two vertical meridians meet there, and blur to a horizontal one.
-_TIP_MM = 9.0
+_TIP_MM = 4.0
 _START_STIFFNESS = 3.0
 
 
@@ -64,15 +64,20 @@ def starting_placement(evidence: Evidence, bands: Bands) -> Start:
 
     # Only borders that run outwards are meridians; the others are where the stimulus ends.
     normal = grid.slope(bands.band, 1.5, np.ones(grid.shape))
-    meridional = ((normal / (np.abs(normal) + 1e-9) * evidence.outwards.conj()).imag ** 2)[domain]
+    meridional = (normal / (np.abs(normal) + 1e-9) * evidence.outwards.conj()).imag ** 2
+    meridional = np.maximum(meridional, 0.5 * evidence.confluence)
+    pin_weight = (meridional * ndimage.minimum_filter(evidence.trust, 3))[domain]
     knots = knots_from_widths(_USUAL_WIDTHS_MM)
     target_mm = np.interp(target, KNOT_BANDS, knots)
     for neighbour, towards in ((ndimage.grey_dilation, 1), (ndimage.grey_erosion, -1)):
         border = band + (towards > 0)
-        pinned = (neighbour(bands.band, 3)[domain] == band + towards) & (border < OUTSIDE)
-        pin_mm = knots[MIDDLE_KNOT + side * border] - side * towards * grid.spacing_mm / 2
+        pinned = (neighbour(bands.band, 3)[domain] == band + towards) & (border <= OUTSIDE)
+        pin_mm = (
+            knots[MIDDLE_KNOT + side * np.minimum(border, OUTSIDE)]
+            - side * towards * grid.spacing_mm / 2
+        )
         target_mm = np.where(pinned, pin_mm, target_mm)
-        weight = np.where(pinned, trust * meridional, weight)
+        weight = np.where(pinned, pin_weight, weight)
 
     weight = weight * grid.pixel_area_mm2 + 1e-6
     solve = factorise_banded(_START_STIFFNESS * plate.bending + sparse.diags_array(weight))

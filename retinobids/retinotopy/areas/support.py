@@ -56,8 +56,13 @@ def find_support(
     for misfit in (placement.misfit, eccentricity.misfit):
         spread = np.clip(1.48 * np.median(np.abs(misfit[typical])), 1, 2) if typical.any() else 1
         agreement /= 1 + (misfit / spread / _DISAGREEMENT_SDS) ** 4
+    sign = sign_evidence(evidence)
+    suited = np.take_along_axis(sign, BAND_OF_LABEL[labels][None], axis=0)[0]
     responding = (evidence.trust > 0.5) & plate.domain
     measured = responding & (grid.blur(plate.image(agreement), 1.0, responding) > 0.5)
+    # A model bent far enough matches any angle in the confluence, but not its field sign too.
+    local_sign = grid.blur(suited, 3.0, responding & (labels > 0))
+    measured &= local_sign > np.where(evidence.confluence, 1, -1) * _LEAST_SIGN_AGREEMENT
 
     solid = measured & (grid.blur(measured, 1.5) > 0.4)
     extent = grid.closed(solid, _BRIDGE_RADIUS_MM) & plate.domain
@@ -65,13 +70,13 @@ def find_support(
     attached = np.isin(pieces, np.setdiff1d(pieces[bands.axis.core], 0))
     extent &= attached | (labels == 0)
 
-    sign, areas = sign_evidence(evidence), {0}
+    areas = {0}
     for label in range(1, len(BAND_OF_LABEL)):
         own = (labels == label) & extent & measured
         if (
             INNER_NEIGHBOUR.get(label, 0) in areas
             and own.sum() * grid.pixel_area_mm2 >= LEAST_AREA_MM2
-            and sign[BAND_OF_LABEL[label]][own].mean() >= _LEAST_SIGN_AGREEMENT
+            and suited[own].mean() >= _LEAST_SIGN_AGREEMENT
             and placement.swings_deg[label == STRETCH_LABELS].min() >= _LEAST_SWING_DEG
         ):
             areas.add(label)
