@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+from numpy.lib import format as npy
 
 from retinobids.core.errors import InputError, suggestion
 from retinobids.core.findings import Finding
@@ -50,12 +51,8 @@ def read_apertures(
         movie = _from_mat(path, variable)
     else:
         raise InputError(path, "its format is unknown", "Give a .npy, .npz, .mat or .nii.gz file.")
-    # A fourth axis is how NIfTI stores time, and then the first two are x and y, not rows.
-    is_image = name.endswith((".nii", ".nii.gz")) and movie.ndim == 4 and movie.shape[2] == 1
-    if is_image and time_axis != "first":
-        movie, time_axis = movie[:, ::-1, 0].transpose(2, 1, 0), "first"
-        message = f"{path.name} is read as (x, y, 1, time), x to the right and y upwards."
-        findings.append(Finding("aperture-axes", message, "note"))
+    if movie.ndim == 4 and movie.shape[2] == 1 and movie.shape[3] > 1:
+        time_axis = time_axis or "last"  # As NIfTI stores a series of single slices.
     if movie.ndim > 3:
         movie = movie.squeeze()
     if movie.ndim != 3 or min(movie.shape) < 2 or movie.dtype.kind not in "biuf":
@@ -76,17 +73,20 @@ def read_apertures(
 
 def _time_is_last(path: Path, movie: np.ndarray, expected_frames: int | None) -> bool:
     first, middle, last = movie.shape
-    if expected_frames in (first, last) and first != last:
-        return last == expected_frames
-    if (first == middle) != (middle == last):
-        return first == middle
-    if path.suffix.lower() == ".mat":
-        raise InputError(
-            path,
-            f"its shape {movie.shape} does not show which axis is time",
-            "Add `time_axis: first` or `time_axis: last` to the protocol.",
-        )
-    return False
+    if first != middle == last or first == expected_frames != last:
+        return False
+    if last == expected_frames != first:
+        return True
+    from_numpy = path.suffix.lower() in (".npy", ".npz")
+    if first == middle != last and not from_numpy:
+        return True
+    if from_numpy and not first == middle != last:
+        return False
+    raise InputError(
+        path,
+        f"its shape {movie.shape} does not show which axis is time",
+        "Add `time_axis: first` or `time_axis: last` to the protocol.",
+    )
 
 
 def _scaled(path: Path, movie: np.ndarray) -> np.ndarray:
@@ -135,15 +135,11 @@ def _from_npz(path: Path, variable: str | None) -> np.ndarray:
         shapes = {}
         for member in archive.namelist():
             with archive.open(member) as stream:
-                old = np.lib.format.read_magic(stream) == (1, 0)
-                header = (
-                    np.lib.format.read_array_header_1_0
-                    if old
-                    else np.lib.format.read_array_header_2_0
-                )
+                old = npy.read_magic(stream) == (1, 0)
+                header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
                 shapes[member.removesuffix(".npy")] = header(stream)[0]
         with archive.open(_choose(path, shapes, variable) + ".npy") as stream:
-            return np.lib.format.read_array(stream, allow_pickle=False)
+            return npy.read_array(stream, allow_pickle=False)
 
 
 def _from_mat(path: Path, variable: str | None) -> np.ndarray:

@@ -7,6 +7,7 @@ MAX_VOLUMES = 20_000
 MAX_VALUES_PER_FILE = 2**31  # 8 GiB as float32: a whole brain at 0.8 mm for 300 volumes.
 MAX_VERTICES = 3_000_000  # For each hemisphere; FreeSurfer makes about 150,000.
 MAX_APERTURE_VALUES = 2**31  # 1,800 frames of 1,080 by 1,080 pixels.
+MAX_BAR_FRAMES = 10_000
 MAX_TEXT_BYTES = 2**20  # Protocols, settings and filters.
 MAX_TEXT_VALUES = 100_000  # The same, once YAML's aliases are expanded.
 MAX_TABLE_BYTES = 2**28  # Confounds and events.

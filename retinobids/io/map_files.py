@@ -94,7 +94,8 @@ def _classify(name: str) -> tuple[Hemi, str] | None:
 def _choose(found: dict[str, list[Path]], hemi: Hemi, convention: str | None) -> dict[str, Path]:
     example = next(iter(found.values()))[0]
     # Programs agree less about angles than about x and y, so those come first in foreign maps.
-    pairs = [("angle", "eccentricity"), ("x", "y")][:: -1 if convention else 1]
+    ours = (convention or "retinobids").lower() == "retinobids"
+    pairs = [("angle", "eccentricity"), ("x", "y")][:: 1 if ours else -1]
     pair = next((pair for pair in pairs if found.keys() >= set(pair)), None)
     if pair is None:
         raise MissingInputError(
@@ -107,7 +108,7 @@ def _choose(found: dict[str, list[Path]], hemi: Hemi, convention: str | None) ->
     for quantity in (*pair, *confidence):
         paths = found[quantity]
         # Our own outputs hold a second copy for neuropythy, in its convention.
-        paths = [path for path in paths if "_statmap." in path.name] or paths
+        paths = [path for path in paths if ("_statmap." in path.name) == ours] or paths
         if len(paths) > 1:
             raise InputError(
                 example.parent,

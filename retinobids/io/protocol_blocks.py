@@ -8,6 +8,7 @@ from typing import Any
 from retinobids.core.errors import InputError
 from retinobids.core.findings import Finding
 from retinobids.io.aperture_files import read_apertures
+from retinobids.io.limits import MAX_BAR_FRAMES, check_limit
 from retinobids.io.protocol import Description, Protocol
 from retinobids.io.protocol_values import (
     KEYS_OF,
@@ -17,9 +18,11 @@ from retinobids.io.protocol_values import (
     WEDGE_DIRECTIONS,
 )
 from retinobids.retinotopy.stimulus import Apertures, Block, Ring, RunStimulus, Sweep, Wedge
+from retinobids.simulate.bars import sweeping_bars
 
 # An empty value of these means "not known yet"; of the other optional keys, "the default".
 _NO_SAFE_DEFAULT = ("onset_s", "wedges")
+_BAR_PIXELS = 256
 
 
 def missing_keys(description: Description) -> list[str]:
@@ -71,7 +74,7 @@ class StimulusBuilder:
 
     def __init__(self, protocol: Protocol, bids_dir: Path) -> None:
         self._protocol, self._bids_dir = protocol, bids_dir
-        self._movies: dict[tuple[Path, str | None, str | None], Any] = {}
+        self._movies: dict[tuple[Any, ...], Any] = {}
         self.files: list[Path] = []
         self.findings: list[Finding] = []
 
@@ -93,10 +96,22 @@ class StimulusBuilder:
                 self.findings.append(Finding("onset-assumed", message, "note"))
             if kind == "apertures":
                 blocks.append(self._apertures(values, repetition_time_s, volumes))
+            elif kind == "bars":
+                blocks.append(self._bars(values, source))
             else:
                 blocks.append(_wedge(values, source) if kind == "wedge" else _ring(values, source))
         _check_sweeps([block for block in blocks if isinstance(block, Sweep)], source)
         return tuple(blocks)
+
+    def _bars(self, values: dict[str, Any], source: str) -> Block:
+        values.setdefault("blank_steps", values["steps"])
+        headings = values["directions_deg"]
+        frames = sum(values["blank_steps" if each is None else "steps"] for each in headings)
+        check_limit(source, "bar positions", frames, MAX_BAR_FRAMES)
+        key = tuple(sorted(values.items()))
+        if key not in self._movies:
+            self._movies[key] = sweeping_bars(**values, pixels=_BAR_PIXELS)
+        return self._movies[key]
 
     def _apertures(self, values: dict[str, Any], repetition_time_s: float, volumes: int) -> Block:
         name = Path(values["file"].replace("\\", "/")).expanduser()

@@ -21,6 +21,7 @@ _STIMULI = {
     "wedge": ("wedges",),
     "ring": ("rings", "annulus"),
     "apertures": ("aperture",),
+    "bars": ("bar",),
     "none": ("skip", "ignore"),
 }
 WEDGE_DIRECTIONS = {
@@ -91,11 +92,22 @@ def _angle(value: Any) -> float:
     return _within(_DEGREES, -360, 360, "an angle in degrees (0 is right, 90 is up)")(value)
 
 
-def _wedge_count(value: Any) -> int:
-    count = _COUNTS.get(_text(value).lower()) or _within({}, 1, 8, "a whole number")(value)
-    if count != int(count):
-        raise ValueError("Give a whole number.")
-    return int(count)
+def _whole(low: int, high: int) -> Parser:
+    def parse(value: Any) -> int:
+        count = _COUNTS.get(_text(value).lower()) or _within({}, low, high, "a whole number")(value)
+        if count != int(count):
+            raise ValueError("Give a whole number.")
+        return int(count)
+
+    return parse
+
+
+def _headings(value: Any) -> tuple[float | None, ...]:
+    items = value if isinstance(value, list) else [value]
+    headings = tuple(None if _text(item).lower() == "blank" else _angle(item) for item in items)
+    if all(heading is None for heading in headings):
+        raise ValueError("Give at least one sweep, as in [0, 90, blank, 180, 270].")
+    return headings
 
 
 def _radii(value: Any) -> tuple[float, float]:
@@ -117,7 +129,7 @@ PARSERS: dict[str, Parser] = {
     "gap_s": _seconds(0, 1000),
     "cycles": _within({"cycle": 1, "cycles": 1}, 0.5, 10_000, "a number of cycles"),
     "duty": _within({"%": 0.01}, 0.01, 0.9, "a share of the path"),
-    "wedges": _wedge_count,
+    "wedges": _whole(1, 8),
     "start_angle_deg": _angle,
     "span_deg": _within(_DEGREES, 10, 360, "an arc in degrees"),
     "eccentricity_deg": _radii,
@@ -127,21 +139,30 @@ PARSERS: dict[str, Parser] = {
     "time_axis": _choice({"first": ("0",), "last": ("-1",)}),
     "width_deg": _within(_DEGREES, 0.1, 240, "a width in degrees of visual angle"),
     "frame_s": _seconds(0.001, 100),
+    "radius_deg": _within(_DEGREES, 0.1, 120, "a radius in degrees of visual angle"),
+    "bar_width_deg": _within(_DEGREES, 0.01, 120, "a width in degrees of visual angle"),
+    "directions_deg": _headings,
+    "steps": _whole(2, 10_000),
+    "blank_steps": _whole(0, 10_000),
+    "step_s": _seconds(0.001, 100),
 }
 
 _SWEEP_KEYS = ("direction", "period_s", "onset_s", "cycles", "gap_s", "duty", "eccentricity_deg")
+_BAR_KEYS = ("radius_deg", "bar_width_deg", "directions_deg", "steps", "step_s")
 KEYS_OF = {
     "wedge": (*_SWEEP_KEYS, "start_angle_deg", "wedges", "span_deg"),
     "ring": (*_SWEEP_KEYS, "scale"),
     "apertures": ("file", "variable", "time_axis", "width_deg", "frame_s", "onset_s"),
+    "bars": (*_BAR_KEYS, "blank_steps", "onset_s"),
 }
 REQUIRED_KEYS_OF = {
     "wedge": ("direction", "period_s", "start_angle_deg"),
     "ring": ("direction", "period_s", "eccentricity_deg", "scale"),
     "apertures": ("file", "width_deg"),
+    "bars": _BAR_KEYS,
 }
 MEANINGS = {
-    "stimulus": "wedge, ring, apertures, or none to leave the run out",
+    "stimulus": "wedge, ring, bars, apertures, or none to leave the run out",
     "direction": "ccw or cw as the participant sees it; expanding or contracting",
     "period_s": "seconds between two visits of one point",
     "onset_s": "stimulus start, in seconds from the first stored volume",
@@ -151,4 +172,9 @@ MEANINGS = {
     "scale": "log or linear",
     "file": "a movie of the apertures: .npy, .npz, .mat or .nii.gz",
     "width_deg": "the movie's full width in degrees of visual angle",
+    "radius_deg": "of the circular window that the bar crosses",
+    "bar_width_deg": "in degrees of visual angle",
+    "directions_deg": "each sweep's heading, 0 rightwards and 90 upwards, or blank",
+    "steps": "positions in each sweep",
+    "step_s": "seconds at each position",
 }

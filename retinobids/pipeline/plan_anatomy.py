@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from retinobids.core.errors import MissingInputError, suggestion
+from retinobids.core.errors import InputError, MissingInputError, suggestion
 from retinobids.core.findings import Finding
 from retinobids.io.dataset import ParticipantIndex, magnitude_images
 from retinobids.io.entities import Query
@@ -39,11 +39,12 @@ def find_anatomy(
     sessions: Sequence[str],
     t1w_filter: Query,
     *,
-    needs_pial: bool,
+    surfaces_suffice: bool,
 ) -> Anatomy:
     """Return the T1w and surfaces to use; the T1w may come from any session.
 
-    `sessions` are those of the runs, and decide between otherwise equal candidates.
+    `sessions` are those of the runs, and decide between otherwise equal candidates. Where no
+    voxels will be analysed (`surfaces_suffice`), a usable T1w and a pial surface are optional.
     """
     findings: list[Finding] = []
     derived: FmriprepAnatomy | None = None
@@ -51,7 +52,7 @@ def find_anatomy(
         if len(images) > 1:
             images = select(images, t1w_filter, options.bids_filter_file, "T1w image")
         derived = fmriprep.anatomy(_choose_t1w(images, None, sessions, findings))
-    surfaces = _surfaces(options, raw.label, fmriprep, derived, sessions, needs_pial)
+    surfaces = _surfaces(options, raw.label, fmriprep, derived, sessions, not surfaces_suffice)
     orig = surfaces.orig if surfaces else None
     if derived:
         t1w: Path | None = derived.t1w
@@ -61,8 +62,14 @@ def find_anatomy(
     elif t1w := orig:
         message = f"sub-{raw.label} has no T1w image, so FreeSurfer's {t1w.name} stands in for it."
         findings.append(Finding("t1w-from-freesurfer", message, "note"))
-    if t1w:
-        findings += read_header(t1w).findings
+    try:
+        findings += read_header(t1w).findings if t1w else ()
+    except InputError as error:
+        if not (surfaces and surfaces_suffice):
+            raise
+        t1w = None
+        message = f"{error} Until then there are no outputs in T1w space."
+        findings.append(Finding("t1w-unusable", message, "note"))
     tissue_maps = derived.tissue_maps if derived and not surfaces else None
     for path in vars(tissue_maps).values() if tissue_maps else ():
         if path:

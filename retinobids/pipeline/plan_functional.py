@@ -138,7 +138,8 @@ def _nothing_to_analyse(
     if not runs:
         return MissingInputError(
             options.bids_dir / f"sub-{raw.label}",
-            "there is no BOLD run (func/*_bold.nii.gz), raw or from fMRIPrep",
+            "there is no BOLD run, raw (func/*_bold.nii.gz) or from fMRIPrep in T1w, fsnative or "
+            "fsaverage space",
             "Add the runs, start from maps with --maps-dir, or predict them with --template.",
         )
     if protocol is None:

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from retinobids.pipeline.plan import Plan, PlannedRun
+from retinobids.pipeline.plan_corrections import plan_corrections
 from retinobids.retinotopy.stimulus import Apertures, Block, Wedge
 
 _METHODS = {"phase": "phase (Fourier analysis)", "prf": "prf (population receptive fields)"}
@@ -11,6 +12,7 @@ _METHODS = {"phase": "phase (Fourier analysis)", "prf": "prf (population recepti
 def describe_plan(plan: Plan) -> str:
     """Return what was found for a participant and what would be done."""
     lines = [f"T1w: {plan.t1w or 'none'}", f"Surfaces: {_surfaces(plan)}"]
+    findings = list(plan.findings)
     if plan.source == "maps":
         lines.append("Imported maps:")
         lines += [
@@ -29,13 +31,15 @@ def describe_plan(plan: Plan) -> str:
             lines.append(f"  {run.name}: {_acquisition(run)}")
             lines += [f"    {describe_block(block)}" for block in run.stimulus]
         if not version:
-            kinds = Counter(file.entities.get("suffix") for file in plan.fieldmap_files)
-            found = ", ".join(f"{count} {suffix}" for suffix, count in kinds.items())
-            lines.append(f"Field map images: {found or 'none'}")
+            corrections, remarks = plan_corrections(plan)
+            findings += remarks
+            runs = Counter(f"{c.source.name} ({c.source.kind})" for c in corrections if c)
+            found = "; ".join(f"{source} for {count} runs" for source, count in runs.items())
+            lines.append(f"Field maps: {found or 'none'}")
         lines.append(f"Method: {_METHODS[plan.method or 'phase']}")
         steps = "" if version else "correct and register the runs, "
         lines.append(f"Would {steps}map the visual field and label the visual areas.")
-    lines += [f"{finding.level.capitalize()}: {finding.message}" for finding in plan.findings]
+    lines += [f"{finding.level.capitalize()}: {finding.message}" for finding in findings]
     return "\n  ".join([f"sub-{plan.label}", *lines])
 
 

@@ -17,6 +17,7 @@ from retinobids.core.findings import Finding
 from retinobids.io.conventions import find_convention
 from retinobids.io.dataset import (
     ParticipantIndex,
+    files_of,
     participant_labels,
     read_description,
     require_folder,
@@ -27,6 +28,7 @@ from retinobids.io.fmriprep import SPACES, FmriprepIndex, find_fmriprep, is_fmri
 from retinobids.io.freesurfer import subjects_folders
 from retinobids.io.map_files import find_maps
 from retinobids.io.protocol import find_protocol, read_protocol
+from retinobids.io.sources import BidsFile
 from retinobids.io.validation import validate_dataset
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.plan import Plan
@@ -60,11 +62,20 @@ def check_dataset(options: Options) -> list[str]:
             "Give the dataset's root folder, or add --skip-bids-validation.",
         )
     labels = _selected_labels(options)
-    if not options.maps_dir and (path := find_protocol(options.bids_dir, options.protocol)):
-        read_protocol(path)
+    protocol = None if options.maps_dir else find_protocol(options.bids_dir, options.protocol)
+    if protocol:
+        read_protocol(protocol)
+    if options.template:
+        from retinobids.io.template import template_files
+
+        template_files(options.template)
     if not options.skip_bids_validation and not is_fmriprep(options.bids_dir):
         for finding in validate_dataset(options.bids_dir, labels):
             (log.warning if finding.level == "warning" else log.info)("%s", finding.message)
+    if not (protocol or options.maps_dir or options.template):
+        # This raises with a starter protocol, which is shown once and not for each participant.
+        scanned = (label for label in labels if files_of(options.bids_dir, label, "func"))
+        plan_participant(options, next(scanned, labels[0]))
     return labels
 
 
@@ -128,7 +139,7 @@ def plan_participant(options: Options, label: str) -> Plan:
         fmriprep,
         sessions or options.session_labels,
         filters.get("t1w", {}),
-        needs_pial=not (options.maps_dir or options.template),
+        surfaces_suffice=not chosen,
     )
     plan = Plan(
         label=label,
@@ -148,12 +159,21 @@ def plan_participant(options: Options, label: str) -> Plan:
     else:
         plan = plan_functional(plan, options, found, chosen, raw, fmriprep, _usable_spaces(plan))
     if plan.source == "raw" and "fieldmaps" not in options.ignore:
-        images = [
-            each for each in raw.images("fmap") if matches(each.entities, filters.get("fmap", {}))
-        ]
-        plan = replace(plan, fieldmap_files=tuple(raw.with_metadata(each) for each in images))
+        plan = replace(plan, fieldmap_files=_field_maps(plan, raw, filters.get("fmap", {})))
     findings = (*plan.findings, *_check_anatomy(plan, options))
     return replace(plan, input_files=_input_files(plan), findings=tuple(dict.fromkeys(findings)))
+
+
+def _field_maps(plan: Plan, raw: ParticipantIndex, query: Query) -> tuple[BidsFile, ...]:
+    sessions, found = {run.session for run in plan.runs}, []
+    for image in raw.images("fmap"):
+        try:
+            found += [raw.with_metadata(image)] if matches(image.entities, query) else []
+        except MissingInputError:
+            # Other sessions' files need not have been fetched.
+            if image.entities.get("ses") in sessions:
+                raise
+    return tuple(found)
 
 
 def _with_absolute_paths(options: Options) -> Options:

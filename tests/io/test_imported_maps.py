@@ -115,3 +115,16 @@ def test_maps_of_another_mesh_are_refused(dataset, tmp_path):
         small.write_values(tmp_path / BIDS.format(hemi="L", name=name), np.full(100, 20))
     with pytest.raises(InputError, match="100 values, but the surface has 642"):
         load(dataset, tmp_path)
+
+
+def test_surfaces_and_maps_are_all_that_a_dataset_needs(tmp_path):
+    root = tmp_path / "bids"
+    small.write_json(root / "dataset_description.json", {"Name": "Maps", "BIDSVersion": "1.10.0"})
+    subject = root / "derivatives/freesurfer/sub-01"
+    small.write_freesurfer(subject, footer=False, keep_orig=False, sphere=False)
+    write_maps(tmp_path / "maps", BIDS, polarangle=OURS, eccentricity=[4, 4])
+    assert load(root, tmp_path / "maps", skip_bids_validation=False)[0]["R"].valid.sum() == 2
+    (root / "sub-01/anat").mkdir(parents=True)
+    (root / "sub-01/anat/sub-01_T1w.nii.gz").touch()
+    plan = small.plan_of(root, maps_dir=tmp_path / "maps")
+    assert (plan.t1w, small.codes(plan.findings, "note")) == (None, ["t1w-unusable"])

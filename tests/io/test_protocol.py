@@ -172,7 +172,7 @@ def save_hdf5_mat(path, frames):
         ("a.mat", lambda path, m: savemat(path, {"stim": m.transpose(1, 2, 0), "tr": 2})),
         ("a.mat", lambda path, m: save_hdf5_mat(path, m.transpose(1, 2, 0))),
         ("a.nii.gz", write_image),
-        ("a.nii.gz", lambda path, m: write_image(path, m[:, ::-1].T[:, :, None])),
+        ("a.nii.gz", lambda path, m: write_image(path, m.transpose(1, 2, 0)[:, :, None])),
     ],
 )
 def test_non_square_apertures_keep_their_orientation_in_every_format(tmp_path, name, save):
@@ -205,3 +205,17 @@ def test_unusable_apertures_are_refused(tmp_path, arrays, said):
     np.savez(tmp_path / "a.npz", **arrays)
     with pytest.raises(InputError, match=said):
         read_apertures(tmp_path / "a.npz")
+
+
+def test_bars_are_drawn_from_their_description(tmp_path):
+    text = (
+        "runs: [{match: {}, stimulus: bars, radius_deg: 8, bar_width_deg: 2, steps: 4,"
+        " step_s: 1.5, directions_deg: [down, blank]}]"
+    )
+    (block,) = stimulus(tmp_path, text, task="bars")
+    assert (len(block.frames), block.width_deg, block.frame_s) == (8, 16, 1.5)
+    rows = [np.nonzero(frame)[0].mean() / len(frame) for frame in block.frames[:4]]
+    np.testing.assert_allclose(rows, [0.125, 0.375, 0.625, 0.875], atol=0.01)
+    assert not block.frames[4:].any()
+    with pytest.raises(InputError, match="18,000 bar positions"):
+        stimulus(tmp_path, text.replace("steps: 4", "steps: 9000"), task="bars")

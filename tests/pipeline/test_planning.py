@@ -13,7 +13,7 @@ from retinobids.core.errors import (
 from retinobids.io.protocol import read_protocol
 from retinobids.pipeline.loading import load_raw_run
 from retinobids.pipeline.plan_text import describe_plan
-from retinobids.pipeline.planning import check_dataset
+from retinobids.pipeline.planning import check_dataset, plan_participant
 from tests.support import small_datasets as small
 from tests.support.small_datasets import PROTOCOL, codes, plan_of, write_json, write_run
 
@@ -178,7 +178,10 @@ def test_nan_is_interpolated_in_time(root):
 def test_anatomy_alone_is_enough_for_a_template_and_only_for_that(root):
     shutil.rmtree(root / "sub-01/func")
     shutil.rmtree(root / "code")
-    assert plan_of(root, template=root.parent).source == "none"
+    plan = plan_participant(small.options_for(root, template=root.parent), "01")
+    assert (plan.source, codes(plan.findings)) == ("none", ["anatomy-only"])
+    with pytest.raises(MissingInputError, match="holds no template"):
+        plan_of(root, template=root.parent)
     with pytest.raises(MissingInputError, match="no BOLD run"):
         plan_of(root)
 

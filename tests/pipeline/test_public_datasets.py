@@ -128,7 +128,7 @@ def test_one_task_whose_stimuli_are_named_in_the_events(shared, tmp_path):
     )
     plan = plan_of(root, skip_bids_validation=False)
     assert [run.entities["run"] for run in plan.runs] == ["01", "05"]
-    assert "1 magnitude1, 1 magnitude2, 1 phasediff" in describe_plan(plan)
+    assert "(phasediff) for 2 runs" in describe_plan(plan)
 
 
 def test_bars_with_fmriprep_20(shared, tmp_path):
