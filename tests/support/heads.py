@@ -106,3 +106,33 @@ def freesurfer_surfaces(folder, hemi, matrix=None):
     if matrix is not None:
         white, pial = apply_affine(matrix, white), apply_affine(matrix, pial)
     return Mesh(white, faces), Mesh((white + pial) / 2, faces), drawn > 0
+
+
+S1_CASES = (
+    "unchanged", "reoriented", "pitched", "tilted", "0.8mm", "1.2mm", "rescaled", "stripped",
+    "bias", "noise", "bias+noise", "half-contrast", "everything",
+)  # fmt: skip
+S1_WHITE_INTENSITY = 110
+
+
+def spoilt_s1(case, t1w, folder):
+    """Return S1's T1w as one of `S1_CASES`, and the matrix by which the head has moved."""
+    matrix = np.eye(4)
+    if case in ("stripped", "everything"):
+        arrays = np.load(folder / "cortex.npz")
+        t1w = stripped(t1w, np.vstack([arrays["lh_pial"], arrays["rh_pial"]]))
+    if case == "half-contrast":
+        t1w = Volume(S1_WHITE_INTENSITY * np.sqrt(t1w.data / S1_WHITE_INTENSITY), t1w.affine)
+    if case in ("pitched", "tilted", "everything"):
+        matrix = movement((15, 0, 0) if case == "pitched" else (-15, 15, 15), (20, -35, 50))
+    if case in ("pitched", "tilted", "0.8mm", "1.2mm", "everything"):
+        t1w = rescanned(t1w, {"0.8mm": 0.8, "1.2mm": 1.2, "everything": 1.2}.get(case, 1), matrix)
+    if case in ("bias", "bias+noise", "everything"):
+        t1w = shaded(t1w, 0.3, seed=S1_CASES.index(case))
+    if case in ("noise", "bias+noise", "everything"):
+        t1w = noisy(t1w, 0.05 * S1_WHITE_INTENSITY)
+    if case in ("reoriented", "everything"):
+        t1w = reoriented(t1w)
+    if case in ("rescaled", "everything"):
+        t1w = Volume(t1w.data * np.float32(373) + 1000, t1w.affine)
+    return t1w, matrix

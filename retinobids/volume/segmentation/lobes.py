@@ -15,6 +15,7 @@ from retinobids.volume.segmentation.masks import BlockPriors
 from retinobids.volume.segmentation.settings import SegmentationSettings
 from retinobids.volume.segmentation.tissues import Tissues
 from retinobids.volume.segmentation.white_matter import (
+    fill_pockets,
     fill_ventricles,
     split_hemispheres,
     whiteness,
@@ -61,6 +62,7 @@ def find_white_matter(
     size_mm = settings.voxel_size_mm
     score = whiteness(tissues.levels, settings.white_fraction, size_mm)
     score = fill_ventricles(score, tissues.levels, priors.deep, size_mm)
+    score = fill_pockets(score, priors.deep, size_mm)
     masks = split_hemispheres(score, priors)
     in_front = (score > 0) & (priors.behind_cut_mm <= 0) & (priors.white > 0)
     from_white_mm = ndimage.distance_transform_edt(~(masks["L"] | masks["R"] | in_front), size_mm)

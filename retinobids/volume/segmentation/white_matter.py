@@ -51,6 +51,19 @@ def fill_ventricles(
     return np.where(ventricles, np.float32(1), score)
 
 
+def fill_pockets(score: np.ndarray, deep: np.ndarray, voxel_size_mm: float) -> np.ndarray:
+    """Return `score` with the deep hollows filled that only a narrow channel joins to the cortex.
+
+    A sulcus is two cortices wide. These are collapsed ventricles, lesions and spaces around
+    vessels, which would hang from the bottom of a sulcus as balloons of false surface.
+    """
+    hollow = score <= 0
+    wide, _ = ndimage.label(ndimage.binary_erosion(hollow, border_value=1))
+    outside = wide == np.bincount(wide[wide > 0], minlength=1).argmax()
+    outside = ndimage.binary_dilation(outside, iterations=round(2.4 / voxel_size_mm), mask=hollow)
+    return np.where(hollow & ~outside & deep, np.float32(0.3), score)
+
+
 def split_hemispheres(score: np.ndarray, priors: BlockPriors) -> dict[Hemi, np.ndarray]:
     """Return the white voxels that are joined to each hemisphere's core.
 
