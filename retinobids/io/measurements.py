@@ -6,6 +6,8 @@ from math import nan
 from pathlib import Path
 from typing import Any
 
+from retinobids.core.areas import AREA_LABELS
+from retinobids.core.cortex import HEMIS
 from retinobids.core.errors import InputError
 from retinobids.io.names import ParticipantPaths
 from retinobids.io.stored import RERUN, read_table
@@ -20,7 +22,6 @@ from retinobids.retinotopy.measurements.result import (
 )
 
 AREA_TABLE = "seg-visual_morph.tsv"
-GROUP_TABLE = "seg-visual_morph.tsv"
 Values = Mapping[str, Any]
 
 
@@ -46,15 +47,18 @@ def read_area_rows(paths: ParticipantPaths) -> list[dict[str, Any]]:
     if not path.is_file():
         return []
     try:
-        return [_typed(row) for row in read_table(path)]
+        rows = [_typed(row) for row in read_table(path)]
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(path, f"is damaged or was changed ({error})", RERUN) from error
+    if not rows or any(row["hemi"] not in HEMIS or row["name"] not in AREA_LABELS for row in rows):
+        raise InputError(path, "is empty or names an unknown area or hemisphere", RERUN)
+    return rows
 
 
 def write_group_measurements(group_folder: Path, rows: Sequence[Values]) -> None:
     """Write all participants' areas, from rows that also hold a ``participant_id``."""
     participant = {"participant_id": {"Description": "The participant, as sub-<label>"}}
-    _write(group_folder / GROUP_TABLE, participant | _columns(AreaRow), rows)
+    _write(group_folder / AREA_TABLE, participant | _columns(AreaRow), rows)
 
 
 def _columns(kind: type[Row]) -> dict[str, Any]:

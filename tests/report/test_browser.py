@@ -1,0 +1,121 @@
+"""Both pages in headless Chromium: no request, no console error, and controls that work."""
+
+import io
+import shutil
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tests.support.reports import (
+    MARKUP,
+    group_html,
+    group_result,
+    mapped_participant,
+    participant_html,
+)
+
+sync_api = pytest.importorskip("playwright.sync_api")
+LAPTOP, PHONE = {"width": 1100, "height": 720}, {"width": 360, "height": 640}
+NO_WEBGL = "HTMLCanvasElement.prototype.getContext = () => null"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
+    if program is None:
+        pytest.skip("Chromium is not on the PATH")
+    with sync_api.sync_playwright() as playwright:
+        flags = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
+        launched = playwright.chromium.launch(executable_path=program, args=flags)
+        yield launched
+        launched.close()
+
+
+@contextmanager
+def opened(browser, folder, html, viewport, first_script=""):
+    path, faults, requests = folder / "page.html", [], []
+    path.write_text(html, "utf-8")
+    page = browser.new_page(viewport=viewport, offline=True)
+    page.set_default_timeout(120_000)
+    page.add_init_script(first_script)
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(path.as_uri())
+    assert MARKUP in page.inner_text(".subtitle")
+    yield page
+    assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
+    assert page.evaluate("document.documentElement.scrollWidth") <= viewport["width"]
+    assert faults == []
+    assert [url for url in requests if not url.startswith(("data:", "blob:"))] == [path.as_uri()]
+    page.close()
+
+
+def surface_pixels(page):
+    return np.asarray(Image.open(io.BytesIO(page.locator("canvas").screenshot())).convert("RGB"))
+
+
+def readout(page):
+    names, values = (page.locator(f".readout {tag}").all_inner_texts() for tag in ("dt", "dd"))
+    return dict(zip(names, values, strict=True))
+
+
+@pytest.mark.slow
+def test_the_viewer_shows_and_reads_the_maps(browser, tmp_path):
+    result = mapped_participant()
+    with opened(browser, tmp_path, participant_html(), LAPTOP) as page:
+        page.click("nav >> text=Explore")
+        viewer = page.wait_for_selector("#viewer[data-state=ready]")
+        page.select_option("[name=map]", "areas")
+        for hemi, shape in (("L", "inflated"), ("R", "flat")):
+            page.select_option("[name=hemi]", hemi)
+            page.select_option("[name=shape]", shape)
+            # Click the middle of what is drawn in V1's vermilion, however it is shaded.
+            red, green, blue = np.moveaxis(surface_pixels(page).astype(float), 2, 0)
+            v1 = np.argwhere((blue < 8) & (np.abs(green - red * 0x5E / 0xD5) < 4) & (red > 80))
+            assert len(v1) > 1000
+            y, x = v1[np.linalg.norm(v1 - v1.mean(axis=0), axis=1).argmin()].tolist()
+            page.click("canvas", position={"x": x, "y": y})
+            values, field = readout(page), result.maps.hemispheres[hemi].visual_field
+            vertex = int(values["Vertex"])
+            assert (values["Areas"], result.areas[hemi].delineation.labels[vertex]) == ("V1", 1)
+            shown = [float(values[name].rstrip("°")) for name in ("Polar angle", "Eccentricity")]
+            assert shown == pytest.approx(
+                [field.angle_deg[vertex], field.eccentricity_deg[vertex]], 0.01
+            )
+
+        page.select_option("[name=map]", "eccentricity")
+        before = surface_pixels(page)
+        page.fill("input[name=threshold]", "8")
+        snr = result.maps.hemispheres["R"].extras["snr"][result.areas["R"].patch.indices]
+        assert int(viewer.get_attribute("data-coloured")) == (snr >= 8).sum()
+        assert (surface_pixels(page) != before).any(axis=2).sum() > 1000
+
+
+def test_a_phone_without_webgl_keeps_the_figures(browser, tmp_path):
+    with opened(browser, tmp_path, participant_html(), PHONE, NO_WEBGL) as page:
+        page.locator("#viewer").scroll_into_view_if_needed()
+        page.wait_for_selector("#viewer[data-state=unavailable]")
+        assert page.is_visible("#viewer .fallback")
+        assert page.locator("#maps img").count() == 8
+
+
+def test_the_group_table_sorts_and_the_slider_moves_the_borders(browser, tmp_path):
+    group = group_result()
+    with opened(browser, tmp_path, group_html(), PHONE) as page:
+        table = page.locator("#participants table.sortable")
+        for order in ([5, 4, 1, 0, 2, 3], [2, 0, 1, 4, 5, 3]):
+            table.get_by_role("button", name="Motion").click()
+            links = table.locator("a").evaluate_all(
+                "(all) => all.map((a) => a.getAttribute('href'))"
+            )
+            assert links == [f"sub-{group.members[k].label}.html" for k in order]
+
+        page.select_option("[name=mode]", "1")
+        page.fill("input[name=deviations]", "-2.5")
+        drawn = np.array(page.locator(".moved").last.get_attribute("points").split(), float)
+        expected = group.border_atlases["L"].model.shape(1, -2.5)[-1] * [1, -1]
+        np.testing.assert_allclose(drawn.reshape(-1, 2), expected, atol=0.02)

@@ -1,0 +1,210 @@
+"""What the pages say for each kind of result."""
+
+from dataclasses import replace
+
+import matplotlib
+import numpy as np
+import pytest
+from PIL import Image
+
+from retinobids.core.areas import Delineation
+from retinobids.core.findings import Finding
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.io.names import ParticipantPaths
+from retinobids.io.sources import PreprocessedRun
+from retinobids.io.stored import read_table
+from retinobids.pipeline.group_report import group_page, write_group_report
+from retinobids.pipeline.measure import measure_participant
+from retinobids.pipeline.participant_methods import participant_methods
+from retinobids.pipeline.participant_report import participant_page, write_participant_report
+from retinobids.pipeline.prediction import Prediction
+from retinobids.pipeline.settings import Settings
+from retinobids.retinotopy.estimate import HemisphereMaps
+from retinobids.retinotopy.stimulus import Apertures
+from tests.support.reports import (
+    MARKUP,
+    PageContent,
+    group_html,
+    group_result,
+    mapped_participant,
+    participant_html,
+    planned_run,
+)
+
+pytestmark = pytest.mark.filterwarnings("error")
+SETTINGS = Settings()
+
+
+def page_of(result):
+    return PageContent(participant_page(result, measure_participant(result, SETTINGS), SETTINGS))
+
+
+def bare(source="maps", method="imported", runs=(), change=lambda maps: {}):
+    """Return the result without its runs' figures; `change` gives each hemisphere's extras."""
+    result = mapped_participant()
+    hemispheres = {
+        hemi: HemisphereMaps(visual_field=maps.visual_field, extras=change(maps))
+        for hemi, maps in result.maps.hemispheres.items()
+    }
+    return replace(
+        result,
+        plan=replace(result.plan, source=source, runs=runs),
+        maps=replace(result.maps, method=method, hemispheres=hemispheres, spectra=()),
+        areas={hemi: replace(areas, halves=None) for hemi, areas in result.areas.items()},
+        motion=(),
+        reference=None,
+    )
+
+
+def emptied(result, hemis, *, keep_angle=False):
+    hemispheres, areas = dict(result.maps.hemispheres), dict(result.areas)
+    for hemi in hemis:
+        field = hemispheres[hemi].visual_field
+        nothing = np.full(len(field.weight), np.nan)
+        kept = (field.angle_deg, field.weight) if keep_angle else (nothing, field.weight * 0)
+        hemispheres[hemi] = HemisphereMaps(visual_field=VisualFieldMap(kept[0], nothing, kept[1]))
+        unlabelled = Delineation(np.zeros(len(nothing), int), (), nothing)
+        areas[hemi] = replace(areas[hemi], delineation=unlabelled)
+    return replace(result, maps=replace(result.maps, hemispheres=hemispheres), areas=areas)
+
+
+def test_raw_runs_give_every_section_in_pipeline_order():
+    page = PageContent(participant_html())
+    expected = "verdict protocol motion registration response maps areas explore viewer"
+    assert page.ids == [*expected.split(), "measurements", "reliability", "methods"]
+    assert "Mapped without warnings" in page.text
+    assert "2 wedges turning anticlockwise from 37°, in 6 cycles of 32 s from 8 s" in page.text
+    assert page.tables["Areas, split-half"][1] == [
+        "V1",
+        "4.0",
+        "4.0",
+        "0.00",
+        "0.00",
+        "1.00",
+        "1.00",
+    ]
+
+
+@pytest.mark.parametrize("html", [participant_html, group_html])
+def test_markup_stays_text(html):
+    page = PageContent(html())
+    assert page.text.count(MARKUP) >= 2
+    assert "injected" not in page.ids
+
+
+@pytest.mark.slow
+def test_the_same_input_gives_the_same_bytes_whatever_the_users_style(tmp_path):
+    result, paths = mapped_participant(), ParticipantPaths(tmp_path, "01")
+    with matplotlib.rc_context({"text.usetex": True, "figure.facecolor": "black"}):
+        write_participant_report(paths, result, measure_participant(result, SETTINGS), SETTINGS)
+    assert paths.report.read_bytes() == participant_html().encode()
+    picture = np.asarray(Image.open(paths.figure("desc-flatmaps.png")))
+    v1_pixels = (picture == [0xD5, 0x5E, 0]).all(axis=2)
+    assert all(
+        row[:, -picture.shape[1] // 4 :].sum() > 3000 for row in np.array_split(v1_pixels, 2)
+    )
+
+
+def test_imported_maps_with_one_empty_and_one_edited_hemisphere():
+    result = emptied(bare(), "R")
+    left = replace(
+        result.areas["L"], delineation=replace(result.areas["L"].delineation, edited=True)
+    )
+    page = page_of(replace(result, areas={**result.areas, "L": left}))
+    assert not {"protocol", "motion", "registration", "response", "reliability"} & set(page.ids)
+    assert (
+        "areas are missing Not found: any area on the right. The left labels were edited"
+        in page.text
+    )
+    rows = page.tables["Measurements of each area"]
+    assert (rows[1][:2], rows[8][:3]) == (["V1 edited", "L"], ["V1 not found", "R", "n/a"])
+    assert "fitted elsewhere and imported" in page.text
+
+
+def test_prf_fits_of_fmriprep_runs_from_two_sessions():
+    movie = Apertures(frames=np.eye(8)[:, None].repeat(6, axis=1), width_deg=20, frame_s=20)
+    run = replace(planned_run("task-bars", movie), preprocessed=PreprocessedRun("fsnative", ()))
+    result = bare(
+        "fmriprep",
+        "prf",
+        (run,),
+        lambda maps: {
+            "size": maps.visual_field.eccentricity_deg / 5,
+            "r2": maps.extras["snr"] / 15,
+        },
+    )
+    left = mapped_participant().maps.hemispheres["L"]
+    by_session = replace(
+        result.maps.hemispheres["L"], sessions=dict(zip("ab", left.halves, strict=True))
+    )
+    maps = replace(result.maps, hemispheres={**result.maps.hemispheres, "L": by_session})
+    page = page_of(replace(result, maps=maps))
+    assert "Receptive field size" in page.text
+    assert "R² at least" in page.text
+    assert "Esteban O" in page.text and "Dumoulin SO" in page.text and "Greve" not in page.text
+    assert float(page.tables["Measurements of each area"][1][-1]) == pytest.approx(0.2, abs=0.02)
+    assert page.tables["Areas, ses-a vs ses-b"][1][:2] == ["V1", "4.0"]
+
+
+def test_wedges_alone_and_surfaces_from_the_t1w():
+    result = emptied(bare("raw", "phase"), "LR", keep_angle=True)
+    plan = replace(result.plan, surfaces=None)
+    page = page_of(replace(result, plan=plan, t1w=mapped_participant().reference))
+    assert "Polar angle only, and no areas" in page.text
+    assert "Surfaces built from the T1w" in page.text and "Fischl, 2012" not in page.text
+    assert not {"areas", "measurements"} & set(page.ids)
+
+
+def test_no_signal_fails_with_its_warning_first():
+    findings = (Finding("chosen", "A choice.", "note"), Finding("no-signal", MARKUP))
+    page = page_of(replace(emptied(bare("raw", "phase"), "LR"), findings=findings))
+    assert page.ids[:3] == ["verdict", "warnings", "notes"]
+    assert "No visual areas were found" in page.text and f"{MARKUP} no-signal" in page.text
+
+
+def test_a_prediction_is_not_called_a_measurement():
+    result = bare("none")
+    field, labels = result.maps.hemispheres["L"].visual_field, result.areas["L"].delineation.labels
+    prediction = {"L": Prediction(field.angle_deg, field.eccentricity_deg, labels)}
+    page = page_of(replace(result, maps=None, areas={}, prediction=prediction))
+    assert page.ids == ["verdict", "prediction", "explore", "viewer", "methods"]
+    assert "Predicted from anatomy" in page.text and "Benson NC" in page.text
+
+
+def test_methods_follow_the_settings():
+    result = mapped_participant()
+    changed = replace(
+        SETTINGS,
+        phase=replace(SETTINGS.phase, assignment="nearest", sigma_mm=2.25, assumed_delay_s=4.5),
+        areas=replace(SETTINGS.areas, method="fieldsign"),
+        measurements=replace(SETTINGS.measurements, band_outer_deg=4.25),
+    )
+    default, text = (
+        participant_methods(result, measure_participant(result, each), each).text
+        for each in (SETTINGS, changed)
+    )
+    for words in ("sigma 2.25 mm", "delay of 4.5 s was assumed", "field ratio", "and 4.25°"):
+        assert words in text and words not in default
+
+
+def test_the_group_page_names_who_is_missing_and_quotes_the_paper():
+    page = PageContent(group_html())
+    unregistered = group_result().members[5].label
+    assert {tuple(row[:2]) for row in page.tables["Left out"][1:]} == {
+        ("sub-99", "everything"),
+        (f"sub-{unregistered}", "the template"),
+    }
+    assert page.tables["Included"][2][0].endswith("edited")
+    assert page.tables["Leave-one-out errors"][4][:3] == ["Polar angle", "All", "9.0 (10.9)"]
+    assert "Check before use" in page.text
+
+
+def test_a_group_without_products_still_gathers_its_table(tmp_path):
+    group = replace(group_result(), border_atlases={}, templates=(), errors=(), error_curves=())
+    write_group_report(tmp_path, group)
+    assert "No atlas or template could be built" in (tmp_path / "group.html").read_text("utf-8")
+    rows = read_table(tmp_path / "group" / "seg-visual_morph.tsv")
+    assert len({(row["participant_id"], row["hemi"], row["name"]) for row in rows}) == 6 * 2 * 7
+    assert sum(row["edited"] == "true" for row in rows) == 14
+    members = tuple(replace(member, tables={}) for member in group.members)
+    assert "measurements" not in PageContent(group_page(replace(group, members=members))).ids

@@ -1,0 +1,214 @@
+"""Small results of both levels, made without running either, for the reports' tests."""
+
+from dataclasses import asdict, replace
+from functools import cache
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from retinobids.atlas.borders.build import build_atlas
+from retinobids.atlas.template.result import ErrorCurve, ErrorRow, PatchMap, TemplateSummary
+from retinobids.core.areas import AREA_LABELS
+from retinobids.core.mesh import Mesh
+from retinobids.core.motion import RunMotion
+from retinobids.core.visual_field import VisualFieldMap, wrap_deg
+from retinobids.core.volume import Volume
+from retinobids.io.sources import SurfaceSource
+from retinobids.pipeline.group_report import group_page
+from retinobids.pipeline.group_result import CohortMember, GroupResult
+from retinobids.pipeline.measure import measure_participant
+from retinobids.pipeline.participant_report import participant_page
+from retinobids.pipeline.plan import Plan, PlannedRun
+from retinobids.pipeline.result import HemisphereAreas, ParticipantResult
+from retinobids.pipeline.settings import Settings
+from retinobids.retinotopy.areas.delineation import delineation_from_labels
+from retinobids.retinotopy.areas.occipital import occipital_patch
+from retinobids.retinotopy.estimate import HemisphereMaps, MapEstimate, RunSpectrum
+from retinobids.retinotopy.schira import SchiraModel
+from retinobids.retinotopy.stimulus import Ring, Wedge
+from tests.support.border_cohort import simulate_cohort
+from tests.support.simulated import person
+
+MARKUP = '</script></style><img src=x onerror="alert(1)"><b id=injected>$\\frac{$ {{ 7*7 }} &amp;'
+RANGE_DEG = (0.2, 10.0)
+TIMING = {"period_s": 32, "onset_s": 8, "cycles": 6}
+WEDGE = Wedge(direction="ccw", start_angle_deg=37, wedges=2, **TIMING)
+RING = Ring(direction="expanding", eccentricity_deg=RANGE_DEG, scale="log", **TIMING)
+
+
+class PageContent(HTMLParser):
+    """A page's visible `text`, its elements' `ids`, and its `tables` as rows of text by title."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.ids, self.tables, self._parts, self._tag = [], {}, [], None
+        self.feed(html)
+        self.text = " ".join("".join(self._parts).split())
+
+    def handle_starttag(self, tag, attributes):
+        self._tag, named = tag, dict(attributes)
+        self.ids += [named["id"]] if "id" in named else []
+        if named.get("role") == "region":
+            self._table = self.tables[named["aria-label"]] = []
+        elif tag == "tr":
+            self._table.append([])
+        elif tag in ("td", "th"):
+            self._start = len(self._parts)
+
+    def handle_endtag(self, tag):
+        self._tag = None
+        if tag in ("td", "th"):
+            self._table[-1].append(" ".join("".join(self._parts[self._start :]).split()))
+
+    def handle_data(self, data):
+        if self._tag not in ("script", "style"):
+            self._parts.append(data)
+
+
+def planned_run(name, block, **metadata):
+    return PlannedRun(
+        name=name,
+        session=None,
+        path=Path(name),
+        entities={},
+        metadata=metadata,
+        repetition_time_s=2.0,
+        stimulus=(block,),
+        shape=(20, 20, 20, 104),
+    )
+
+
+def turned(field, angle_deg):
+    return replace(field, angle_deg=wrap_deg(field.angle_deg + angle_deg))
+
+
+@cache
+def mapped_participant():
+    """Return raw runs' result with the true maps. Its halves differ by 4 degrees of angle."""
+    subject, settings, hemispheres, areas = person(), Settings().areas, {}, {}
+    for hemi, cortex in subject.cortices.items():
+        truth = subject.truth[hemi]
+        seen = np.where(truth.field_map.eccentricity_deg < RANGE_DEG[1], 1.0, np.nan)
+        eccentricity = truth.field_map.eccentricity_deg * seen
+        snr = 12 - eccentricity
+        field = VisualFieldMap(
+            truth.field_map.angle_deg * seen, eccentricity, np.nan_to_num(snr**2)
+        )
+        hemispheres[hemi] = HemisphereMaps(
+            visual_field=field,
+            extras={"snr": snr, "delay": 5.5 * seen},
+            halves=(turned(field, -2), turned(field, 2)),
+        )
+        patch = occipital_patch(cortex, field, settings)
+        found = delineation_from_labels(cortex, patch, field, truth.labels * field.valid, settings)
+        found = replace(found, edited=False)
+        areas[hemi] = HemisphereAreas(patch=patch, delineation=found, halves=(found, found))
+
+    runs = planned_run("task-wedge", WEDGE, TaskDescription=MARKUP), planned_run("task-ring", RING)
+    drift = np.linspace(0, 1, 104)[:, None] * [0.5, 0.1, -0.3]
+    frequency_hz = np.linspace(0.004, 0.25, 120)
+    amplitude = 0.2 + np.exp(-(((frequency_hz - 1 / 32) / 0.003) ** 2))
+    spectrum = RunSpectrum(
+        name=MARKUP, frequency_hz=frequency_hz, amplitude_percent=amplitude, stimulus_hz=(1 / 32,)
+    )
+    affine = np.diag([10.0, 10, 10, 1])
+    affine[:3, 3] = -100
+    surfaces = SurfaceSource("freesurfer", Path(), {})
+    return ParticipantResult(
+        plan=Plan(
+            label="01",
+            dataset_name=MARKUP,
+            source="raw",
+            method="phase",
+            runs=runs,
+            surfaces=surfaces,
+        ),
+        t1w=None,
+        cortices=subject.cortices,
+        maps=MapEstimate(
+            method="phase",
+            hemispheres=hemispheres,
+            eccentricity_range_deg=RANGE_DEG,
+            spectra=(spectrum,),
+            metrics={"assumed_delay_s": 5.0},
+        ),
+        areas=areas,
+        motion=tuple(RunMotion(run.name, drift, -drift, np.arange(104) < 2) for run in runs),
+        reference=Volume(np.random.default_rng(0).uniform(1, 2, (20, 20, 20)), affine),
+        metrics={"slice_timing": True, MARKUP: [{"nested": np.float32(0.5)}]},
+    )
+
+
+def simple_template(participants):
+    x, y = np.meshgrid(np.linspace(-0.5, 3.5, 40), np.linspace(-2.4, 2.4, 40))
+    on_model = np.column_stack([x.ravel(), y.ravel()])
+    fitted, points = SchiraModel().inverse(on_model), on_model * [0.4, -0.25]
+    measured = PatchMap(fitted.elevation_deg, fitted.eccentricity_deg, np.ones(len(points)))
+    measured = measured.where(fitted.eccentricity_deg < 9)
+    return TemplateSummary(
+        space="L",
+        participants=participants,
+        patch=Mesh(points + 0.02 * np.sin(4 * points[:, ::-1]), Delaunay(points).simplices),
+        registered=points,
+        aggregate=measured,
+        fitted=fitted,
+        eccentricity_range_deg=(1.25, 8.75),
+        stiffness=2.5,
+        stiffness_scores={2.5: 0.1},
+        residual_angle_deg=4.2,
+        residual_eccentricity_deg=0.11,
+        residual_vertices=500,
+        folded_triangles=0,
+        error_angle_deg=measured.eccentricity_deg + 5,
+        error_eccentricity_deg=measured.eccentricity_deg / 10,
+        probabilities={name: 0.9 * (fitted.labels == key) for name, key in AREA_LABELS.items()},
+    )
+
+
+@cache
+def group_result():
+    """Return six members, whose motion is 0.9, 0.8, 10.5, unknown, 0.5 and 0.4 mm."""
+    settings = Settings()
+    atlas = build_atlas("L", simulate_cohort(6)[0], settings.border_atlas)[0]
+    rows = [vars(row) for row in measure_participant(mapped_participant(), settings).areas]
+    members = tuple(
+        CohortMember(
+            label=label,
+            eccentricity_range_deg=RANGE_DEG,
+            registered=k != 5,
+            quality={"warnings": [], "mean_framewise_displacement_mm": motion_mm},
+            tables={"areas": [row | {"edited": k == 1} for row in rows]},
+        )
+        for k, (label, motion_mm) in enumerate(
+            zip(atlas.participants, (0.9, 0.8, 10.5, None, 0.5, 0.4), strict=True)
+        )
+    )
+    errors = tuple(
+        ErrorRow(measure, area, size, -size / 5, 2 * size, 3 * size, np.nan, 900)
+        for measure, size in (("polar_angle", 9.0), ("eccentricity", 0.3))
+        for area in ("V1", "V2", "V3", "All")
+    )
+    quartiles = np.outer([0.5, 1, 2], np.full(5, 9.0))
+    return GroupResult(
+        members=members,
+        left_out={"99": MARKUP},
+        border_atlases={"L": atlas},
+        templates=(simple_template(atlas.participants[:5]),),
+        errors=errors,
+        error_curves=(ErrorCurve("polar_angle", "polar_angle", np.arange(-80, 81, 40), quartiles),),
+        settings=asdict(settings),
+        dataset_name=MARKUP,
+    )
+
+
+@cache
+def participant_html():
+    result, settings = mapped_participant(), Settings()
+    return participant_page(result, measure_participant(result, settings), settings)
+
+
+@cache
+def group_html():
+    return group_page(group_result())
