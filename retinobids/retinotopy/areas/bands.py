@@ -27,12 +27,14 @@ _TREND_SHARE = 0.6
 _BORDER_COST = 0.15
 _BORDER_COST_OFF_REVERSAL = 0.6
 _NARROW_BAND_COST = 1.0
+_FURTHER_MAPS_SHARE = 0.6
 _LABEL_COST = 0.01
 _PRIOR_COST = 0.15
 _LEAST_WIDTH_MM = 3.0
 # Each band pays for cortex beyond each of these widths.
 _USUAL_GREATEST_WIDTHS_MM = ((1, 14.0), (1, 20.0), (2, 12.0), (2, 18.0), (3, 24.0), (3, 30.0))
 _WIDE_BAND_COST = 0.7
+_USUAL_V1_REACH_MM = 12.0
 _FORBIDDEN = 1e4
 
 
@@ -95,9 +97,13 @@ def _band_costs(
 ) -> np.ndarray:
     """Return (6, k) the cost of each band at each pixel; the last is for no map at all."""
     misfit = np.vstack([-suited, np.zeros(suited.shape[1])])
+    misfit[OUTSIDE] *= _FURTHER_MAPS_SHARE
     elevation = evidence.elevation_deg[domain]
     # V1 is split by the axis; V2 and V3 each hold the quadrant of their own side.
     misfit[:3] += np.clip((-axis.side[domain] * elevation - 20) / 20, 0, 2)
+    # Across a gap in the data, V1 could otherwise reach out for a piece of V3.
+    from_axis_mm = evidence.grid.distance_mm(axis.core)[domain]
+    misfit[0] += np.clip((from_axis_mm - _USUAL_V1_REACH_MM) / 20, 0, 1.2)
     misfit[:-1] += 2 * (np.abs(elevation) > 135)
     if prior is not None:
         band = np.minimum(np.arange(len(misfit)), OUTSIDE)[:, None]
@@ -134,7 +140,7 @@ def _order_links(
     outer, inner = _towards(axis.core, domain, _LEAST_WIDTH_MM / grid.spacing_mm)
     # In the confluence V2 and V3 may be too narrow to show, but the flank may not be skipped.
     resolved = trust * np.where(evidence.confluence[domain], [[0.1], [0.1], [1]], 1)
-    narrow = _NARROW_BAND_COST * resolved[:, outer] * trust[inner]
+    narrow = _NARROW_BAND_COST * resolved[:, outer] * trust[inner] * grid.pixel_area_mm2
     links.append((node[1:4, outer], node[:3, inner], narrow))
     for band, width_mm in _USUAL_GREATEST_WIDTHS_MM:
         outer, inner = _towards(axis.core, domain, width_mm / grid.spacing_mm)

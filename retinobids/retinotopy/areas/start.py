@@ -28,7 +28,7 @@ class Start:
     across_mm, knots_mm, turns_deg
         The place of each pixel in the model, and the knots and (11,) turns of its profile.
     trust
-        The evidence's trust, lowered where blur mixes the two banks of the foveal confluence.
+        The evidence's trust, lowered along the foveal confluence and the stimulus's rim.
     inside
         Whether a pixel is in one of the bands.
     """
@@ -43,50 +43,65 @@ class Start:
 
 def starting_placement(evidence: Evidence, bands: Bands) -> Start:
     """Place each pixel within its band by its angle, and pin the bands' borders to the knots."""
-    grid, axis = evidence.grid, bands.axis
-    covered = grid.closed((bands.band < OUTSIDE) & (evidence.trust > 0.3), 8.0) | axis.core
-    pieces, _ = ndimage.label(grid.distance_mm(ndimage.binary_fill_holes(covered)) < _MARGIN_MM)
-    domain = pieces == pieces[axis.core][0]
-    bank = axis.side * axis.beyond_tip
-    slit = grid.distance_mm(axis.beyond_tip) < _TIP_MM
-    plate = Plate.over(domain, grid.spacing_mm, axis.side * slit)
-    from_slit_mm = np.maximum(grid.distance_mm(bank > 0), grid.distance_mm(bank < 0))
-    trust = (evidence.trust * np.clip((from_slit_mm - 1) / 3, 0.05, 1))[domain]
+    plate = _plate(evidence, bands)
+    trust = (evidence.trust * _credit(evidence, bands))[plate.domain]
+    band, side = bands.band[plate.domain], bands.axis.side[plate.domain]
+    inside, knots = band < OUTSIDE, knots_from_widths(_USUAL_WIDTHS_MM)
 
-    band, side = bands.band[domain], axis.side[domain]
-    elevation = grid.blur(evidence.elevation_deg, 1.0, evidence.trust)[domain]
+    elevation = evidence.grid.blur(evidence.elevation_deg, 1.0, evidence.trust)[plate.domain]
     inner_knot = MIDDLE_KNOT + side * band
-    turns = _measured_turns(elevation, np.where(trust > 0.4, inner_knot + side / 2, -9))
+    turns = _measured_turns(elevation[trust > 0.4], (inner_knot + side / 2)[trust > 0.4])
     swing = turns[inner_knot + side] - turns[inner_knot]
     share = (elevation - turns[inner_knot]) / np.where(np.abs(swing) < 1, 1, swing)
-    target = side * (band + np.clip(share, np.where(band == 0, -0.5, 0), 1))
-    weight = 0.3 * trust * (band < OUTSIDE)
+    share = np.clip(share, np.where(band == 0, -0.5, 0), 1)
+    target_mm, weight = np.interp(side * (band + share), KNOT_BANDS, knots), 0.3 * trust * inside
 
-    # Only borders that run outwards are meridians; the others are where the stimulus ends.
-    normal = grid.slope(bands.band, 1.5, np.ones(grid.shape))
-    meridional = (normal / (np.abs(normal) + 1e-9) * evidence.outwards.conj()).imag ** 2
-    meridional = np.maximum(meridional, 0.5 * evidence.confluence)
-    pin_weight = (meridional * ndimage.minimum_filter(evidence.trust, 3))[domain]
-    knots = knots_from_widths(_USUAL_WIDTHS_MM)
-    target_mm = np.interp(target, KNOT_BANDS, knots)
+    pin_weight = trust * _meridional(evidence, bands)[plate.domain]
     for neighbour, towards in ((ndimage.grey_dilation, 1), (ndimage.grey_erosion, -1)):
-        border = band + (towards > 0)
-        pinned = (neighbour(bands.band, 3)[domain] == band + towards) & (border <= OUTSIDE)
-        pin_mm = (
-            knots[MIDDLE_KNOT + side * np.minimum(border, OUTSIDE)]
-            - side * towards * grid.spacing_mm / 2
-        )
-        target_mm = np.where(pinned, pin_mm, target_mm)
-        weight = np.where(pinned, pin_weight, weight)
+        pinned = neighbour(bands.band, 3)[plate.domain] == band + towards
+        border_mm = knots[inner_knot + side * (towards > 0)]
+        pin_mm = border_mm - side * towards * evidence.grid.spacing_mm / 2
+        target_mm, weight = np.where(pinned, [pin_mm, pin_weight], [target_mm, weight])
 
-    weight = weight * grid.pixel_area_mm2 + 1e-6
+    weight = weight * evidence.grid.pixel_area_mm2 + 1e-6
     solve = factorise_banded(_START_STIFFNESS * plate.bending + sparse.diags_array(weight))
-    across_mm, inside = solve(weight * target_mm), band < OUTSIDE
+    across_mm = solve(weight * target_mm)
     for _ in range(2):
         rescaled = rescaled_knots(plate, across_mm, knots, trust * inside)
         target_mm, knots = restretch(target_mm, knots, rescaled), rescaled
         across_mm = solve(weight * target_mm)
     return Start(plate, across_mm, knots, turns, trust, inside)
+
+
+def _plate(evidence: Evidence, bands: Bands) -> Plate:
+    """Return the plate on the responding part of the bands, slit along the foveal confluence."""
+    grid, axis = evidence.grid, bands.axis
+    covered = grid.closed((bands.band < OUTSIDE) & (evidence.trust > 0.3), 8.0) | axis.core
+    pieces, _ = ndimage.label(grid.distance_mm(ndimage.binary_fill_holes(covered)) < _MARGIN_MM)
+    slit = grid.distance_mm(axis.beyond_tip) < _TIP_MM
+    return Plate.over(pieces == pieces[axis.core][0], grid.spacing_mm, axis.side * slit)
+
+
+def _credit(evidence: Evidence, bands: Bands) -> np.ndarray:
+    """Return an image that is low where the bands do not describe the measured angle."""
+    grid, bank = evidence.grid, bands.axis.side * bands.axis.beyond_tip
+    # Blur mixes the upper and the lower field across the confluence.
+    from_slit_mm = np.maximum(grid.distance_mm(bank > 0), grid.distance_mm(bank < 0))
+    # Nested bands have to close where the stimulus ends, although the areas run on.
+    low, high = evidence.log_eccentricity_range
+    at_rim = grid.blur(evidence.log_eccentricity, 2.0, evidence.trust) > high - (high - low) / 4
+    normal = grid.slope(bands.band, 3.0, np.ones(grid.shape))
+    outwards = grid.slope(evidence.log_eccentricity, 8.0, evidence.trust)
+    closing = (np.abs(np.angle(normal * outwards.conj())) < np.pi / 4) & (np.abs(normal) > 0.05)
+    return np.clip((from_slit_mm - 1) / 3, 0.05, 1) * np.where(at_rim & closing, 0.1, 1)
+
+
+def _meridional(evidence: Evidence, bands: Bands) -> np.ndarray:
+    """Return how surely a border of the bands is a meridian: it runs outwards, through signal."""
+    normal = evidence.grid.slope(bands.band, 1.5, np.ones(evidence.grid.shape))
+    alignment = (normal / (np.abs(normal) + 1e-9) * evidence.outwards.conj()).imag ** 2
+    signal = ndimage.minimum_filter(evidence.trust, 3)
+    return np.maximum(alignment, 0.5 * evidence.confluence) * signal
 
 
 def knots_from_widths(widths_mm: np.ndarray) -> np.ndarray:
