@@ -8,7 +8,7 @@ from retinobids.cli.arguments import Parser, path, whole_number
 from retinobids.cli.command import run_command
 from retinobids.pipeline.resources import granted_cores
 
-PARTICIPANTS, QUICK_PARTICIPANTS = 5, 4
+PARTICIPANTS, QUICK_PARTICIPANTS = 4, 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:

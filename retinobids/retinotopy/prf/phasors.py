@@ -11,7 +11,7 @@ import numpy as np
 
 from retinobids.retinotopy.assignment.response import Response
 from retinobids.retinotopy.phase.codes import Code
-from retinobids.retinotopy.prf.fit import PARAMETERS, UnitFields
+from retinobids.retinotopy.prf.statistics import PARAMETERS, UnitFields
 from retinobids.retinotopy.stimulus import Apertures, Ring, RunStimulus, Wedge
 
 # The ideal ring's path, as shares of the stimulus's radius, and the share of a cycle that it

@@ -11,8 +11,8 @@ from retinobids.core.series import Units
 from retinobids.retinotopy.assignment.footprint import footprint
 from retinobids.retinotopy.assignment.region import Region, region_around
 from retinobids.retinotopy.estimate import HemisphereMaps
-from retinobids.retinotopy.prf.fit import UnitFields
 from retinobids.retinotopy.prf.phasors import evidence
+from retinobids.retinotopy.prf.statistics import UnitFields
 
 # Scatter is never blamed for more than this share of a unit's squared size: a field fitted to a
 # voxel that covers two distant places follows one of them.
