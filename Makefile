@@ -41,13 +41,13 @@ lock:
 	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-annotate \
 		--custom-compile-command "make lock" --output-file requirements.lock $(ARGS) pyproject.toml
 
-$(BIN)/python:
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml requirements.lock version | $(BIN)/python
+$(VENV)/.installed: pyproject.toml requirements.lock version | $(BIN)/pip
 	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.tools: pyproject.toml requirements.lock version | $(BIN)/python
+$(VENV)/.tools: pyproject.toml requirements.lock version | $(BIN)/pip
 	$(INSTALL) --editable ".[test,lint]"
 	touch $@ $(VENV)/.installed

@@ -1,6 +1,7 @@
 """What all our commands share: a log, bounded threads, and an exit status for every ending."""
 
 import os
+import re
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -31,7 +32,8 @@ def run_command(
             request = parse(words)
             single_thread_libraries()
             use_writable_caches()
-            return _logged(lambda: act(request), verbose=bool({"-v", "--verbose"} & set(words)))
+            verbose = any(re.fullmatch("-v+|--verbose", word) for word in words)
+            return _logged(lambda: act(request), verbose)
     except RetinobidsError as error:
         print(f"error: {error}", file=sys.stderr)
         return error.exit_status

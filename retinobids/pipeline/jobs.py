@@ -41,6 +41,8 @@ class Job(Generic[Result]):
         with _named_records(self.name) as levels:
             try:
                 result = self.work()
+            except BrokenPipeError:  # Nobody reads the output any more, whichever job writes it.
+                raise
             except Exception as error:  # noqa: BLE001 (one job's fault must not stop the others)
                 failure = explain(error, self.name, self.output_dir)
         seconds = time.perf_counter() - start
