@@ -15,7 +15,7 @@ from retinobids.pipeline.cohort import (
 )
 from retinobids.pipeline.group_template import SPACE_NAMES, GroupTemplates
 
-# The model explains 70% of the paper's pooled maps, and is 11 degrees from a new participant's.
+# The model explains two thirds of the paper's pooled maps, and is 11 degrees from a new participant's.
 _LEAST_EXPLAINED_SHARE = 0.35
 _POOR_PREDICTION_DEG = 25.0
 
@@ -84,7 +84,13 @@ def template_findings(
 
 def _fit_findings(summary: TemplateSummary, settings: TemplateSettings) -> list[Finding]:
     name, findings = f"The {SPACE_NAMES[summary.space]} template", []
-    if summary.explained_share < _LEAST_EXPLAINED_SHARE:
+    if summary.looks_mirrored:
+        message = (
+            f"{name} is probably wrong: the cohort's maps have the upper field dorsally. Check the "
+            "wedges' direction in the protocol, or --angle-convention for imported maps."
+        )
+        findings.append(Finding("mirrored-template", message))
+    elif summary.explained_share < _LEAST_EXPLAINED_SHARE:
         message = (
             f"{name} agrees with only {summary.explained_share:.0%} of the cohort's mean map. "
             "Check the participants' reports for mirrored or rotated angles, --angle-convention "

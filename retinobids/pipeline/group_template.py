@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from retinobids.atlas.template.cohort_fit import CohortFit, Contribution, fit_cohort
+from retinobids.atlas.template.placement import looks_mirrored
 from retinobids.atlas.template.registration import explained_share, residuals
 from retinobids.atlas.template.result import ErrorCurve, ErrorRow, Space, TemplateSummary
 from retinobids.atlas.template.settings import TemplateSettings
@@ -149,6 +150,7 @@ def _summary(
         residual_vertices=vertices,
         folded_triangles=found.folded_triangles,
         explained_share=explained_share(fitted, fit.aggregate),
+        looks_mirrored=looks_mirrored(cohort.patches[space].mesh.vertices, fit.aggregate),
         error_angle_deg=errors[0],
         error_eccentricity_deg=errors[1],
         probabilities=shares if cohort.labelled[space] else {},

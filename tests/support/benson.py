@@ -29,7 +29,7 @@ def patch_and_map(maps):
 
 
 def on_sphere(maps, sphere):
-    """Return the angle and eccentricity of the nearest point to each of a left sphere's vertices."""
+    """Return the angle and eccentricity nearest to each vertex of a left sphere."""
     distance, nearest = cKDTree(maps["sphere"]).query(sphere, distance_upper_bound=1.0)
     near = np.isfinite(distance)
     return [np.where(near, maps[key][nearest * near], np.nan) for key in ("angle", "eccentricity")]

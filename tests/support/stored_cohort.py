@@ -40,7 +40,7 @@ def with_symmetric_sphere(cortex):
 def store_participant(
     root, label, *, seed, subdivisions=0, radius_deg=10.0, hemis="LR", change=None, halves=True
 ):
-    """Write a simulated person, and return them. `change` alters each cortex before it is stored."""
+    """Write and return a simulated person. `change` alters each cortex before it is stored."""
     rng = np.random.default_rng(seed)
     person = simulate_person(read_fsaverage5(), rng, subdivisions=subdivisions)
     paths = ParticipantPaths(root, label)

@@ -1,6 +1,6 @@
 """Where the model lies on the flat patch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -13,7 +13,9 @@ from retinobids.retinotopy.schira import ModelPoints, SchiraModel
 _PAPER_AFFINE = np.array([[0.3995001, -0.0124948, -0.9], [-0.0199917, -0.2496876, 0.0]])
 # Less banding than the paper's, with Schira's foveal pole and his ratio of V3 to V2. It predicts
 # held-out blocks of the paper's own maps better, most of all near the fovea.
-_FITTED_SHAPE = SchiraModel(1.05, 60.0, 1.0, (0.88, 0.68, 0.55, 0.30))
+_FITTED_SHAPE = SchiraModel(1.05, 60.0, 0.9, (0.90, 0.72, 0.58, 0.30))
+# Sound maps match about twice as well as their mirror image.
+_MIRROR_MARGIN = 1.25
 _SAMPLE_SIZE = 400
 # The matching narrows from about V1's half-width to the width of V3.
 _SEARCH_SIGMAS_RAD = np.geomspace(0.12, 0.04, 6)
@@ -50,6 +52,19 @@ def fit_placement(flat_rad: np.ndarray, aggregate: PatchMap) -> PlacedModel:
 
     Expectation-maximisation of a mixture with outliers, from a grid of shifted and turned starts.
     """
+    return PlacedModel(_FITTED_SHAPE, _search(flat_rad, aggregate)[1])
+
+
+def looks_mirrored(flat_rad: np.ndarray, aggregate: PatchMap) -> bool:
+    """Return whether the model matches better once the upper and lower fields are swapped.
+
+    Registration would hide that: it takes V2 for V1 and still fits closely.
+    """
+    swapped = replace(aggregate, elevation_deg=-aggregate.elevation_deg)
+    return _search(flat_rad, swapped)[0] > _MIRROR_MARGIN * _search(flat_rad, aggregate)[0]
+
+
+def _search(flat_rad: np.ndarray, aggregate: PatchMap) -> tuple[float, np.ndarray]:
     some = slice(None, None, max(int(aggregate.valid.sum()) // (4 * _SAMPLE_SIZE), 1))
     points = flat_rad[aggregate.valid][some]
     images = model_images(_FITTED_SHAPE, flat_rad, aggregate)[some]
@@ -61,7 +76,7 @@ def fit_placement(flat_rad: np.ndarray, aggregate: PatchMap) -> PlacedModel:
         searched.append(_match(start, points[few], images[few], _SEARCH_SIGMAS_RAD))
     best = sorted(searched, key=lambda fit: -fit[0])[:3]
     refined = [_match(affine, points, images, _FINAL_SIGMAS_RAD) for _, affine in best]
-    return PlacedModel(_FITTED_SHAPE, max(refined, key=lambda fit: fit[0])[1])
+    return max(refined, key=lambda fit: fit[0])
 
 
 def _match(

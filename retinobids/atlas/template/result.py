@@ -98,6 +98,8 @@ class TemplateSummary:
         Median absolute difference between aggregate and template in V1 to V3, and over how many.
     explained_share
         Of the aggregate's vertices, those in V1 to V3 that the template is close to.
+    looks_mirrored
+        Whether the aggregate would match the model better upside down.
     error_angle_deg, error_eccentricity_deg
         (p,) median absolute leave-one-out errors, if there were folds.
     probabilities
@@ -118,6 +120,7 @@ class TemplateSummary:
     residual_vertices: int
     folded_triangles: int
     explained_share: float = 1.0
+    looks_mirrored: bool = False
     error_angle_deg: np.ndarray | None = None
     error_eccentricity_deg: np.ndarray | None = None
     probabilities: dict[str, np.ndarray] = field(default_factory=dict)

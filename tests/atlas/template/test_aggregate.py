@@ -1,0 +1,115 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from retinobids.atlas.template.aggregate import Aggregator, trimmed_range
+from retinobids.atlas.template.cohort_fit import Contribution, aggregate_parts
+from retinobids.atlas.template.error_counts import (
+    absolute_quantile_deg,
+    count_errors,
+    signed_median_deg,
+)
+from retinobids.atlas.template.resampling import resample_map
+from retinobids.atlas.template.result import PatchMap
+from retinobids.atlas.template.settings import TemplateSettings
+from retinobids.atlas.template.validation import make_folds
+from retinobids.core.visual_field import VisualFieldMap
+
+SETTINGS = TemplateSettings()
+
+
+def patch_map(*columns):
+    maps = PatchMap(*np.broadcast_arrays(*(np.array(each, float, ndmin=1) for each in columns)))
+    return maps.where(maps.weight > 0)
+
+
+def aggregator(maps, range_deg=(1, 9)):
+    sums = Aggregator(len(maps[0].weight), range_deg)
+    for each in maps:
+        sums.add(each)
+    return sums
+
+
+def test_mean_is_weighted_and_its_confidence_is_the_papers():
+    mean = aggregator([patch_map(10, 2, 1), patch_map(14, 6, 3), patch_map(80, 9, 0)]).mean()
+    assert mean.elevation_deg == pytest.approx([13], abs=0.01)
+    assert mean.eccentricity_deg == pytest.approx([5])
+    assert mean.weight == pytest.approx([(1 + 9) / (1 + 3)])
+
+
+def test_correction_restores_the_vertical_meridian_that_averaging_blunts():
+    place = np.linspace(0, 8, 4000, endpoint=False)
+    zigzags = [90 * (np.abs((place + shift) % 4 - 2) - 1) for shift in np.linspace(-0.5, 0.5, 11)]
+    sums = aggregator([patch_map(each, 4, 1) for each in zigzags])
+    assert sums.mean().elevation_deg.max() < 70
+    assert sums.trimmed(SETTINGS)[0].elevation_deg == pytest.approx(zigzags[5], abs=1)
+
+
+@pytest.mark.parametrize(
+    ("stimuli", "expected"),
+    [
+        ([(0.2, 10)], (1.25, 8.75)),
+        ([(0.2, 4)], (0.5, 3.5)),
+        ([(0.2, 40)], (1.25, 35)),
+        ([(2, 10), None], (2, 8.75)),
+        ([(0, 4), (0, 8), (0, 30)], (1, 7)),
+        ([None], None),
+    ],
+)
+def test_trimming_follows_the_cohorts_median_stimulus(stimuli, expected):
+    assert trimmed_range(stimuli, 0.125) == expected
+
+
+def test_trimming_drops_the_fovea_the_rim_and_what_few_have():
+    eccentricity = [0.5, 4, 9.5, 4]
+    maps = [patch_map(0, eccentricity, [1, 1, 1, number == 0]) for number in range(5)]
+    assert list(aggregator(maps).trimmed(SETTINGS)[0].valid) == [False, True, False, False]
+
+
+def test_the_rim_of_a_smaller_stimulus_does_not_bias_the_periphery():
+    wide, narrow = patch_map(0, [2, 8], 1), patch_map(0, [3, 3.9], 1)
+    cohort = [Contribution(name, (0.2, 10), lambda: [wide]) for name in "ab"]
+    cohort.append(Contribution("c", (0.2, 4), lambda: [narrow]))
+    first, *rest = aggregate_parts(2, cohort, SETTINGS)
+    assert first.merged(rest).mean().eccentricity_deg == pytest.approx([7 / 3, 8])
+
+
+def test_memory_does_not_grow_with_the_cohort():
+    def peak_bytes(count):
+        cohort = [
+            Contribution(str(number), (0.2, 10), lambda: [patch_map(np.zeros(10_000), 4, 1)])
+            for number in range(count)
+        ]
+        tracemalloc.start()
+        aggregate_parts(10_000, cohort, SETTINGS)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    assert peak_bytes(200) < 1.05 * peak_bytes(20)
+
+
+def test_resampling_crosses_the_right_hemispheres_seam_and_keeps_gaps():
+    weights = sparse.csr_array([[0.5, 0.5, 0, 0], [0.2, 0, 0.8, 0], [0.7, 0, 0, 0.3], [0, 0, 0, 0]])
+    field_map = VisualFieldMap(
+        np.array([160, -170, np.nan, 90]), np.array([2, 4, np.nan, 9]), np.array([9, 9, 0, 0.01])
+    )
+    found = resample_map(weights, field_map, "R", 0.05)
+    assert found.elevation_deg == pytest.approx([5, np.nan, 20, np.nan], nan_ok=True)
+    assert found.eccentricity_deg == pytest.approx([3, np.nan, 2, np.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize("scale", [0.3, 20])
+def test_counted_errors_give_the_exact_medians_to_half_a_percent(scale):
+    errors = scale * np.random.default_rng(0).normal(0.5, 1, 20_000)
+    counts = count_errors(errors, np.zeros(len(errors), int), 1)[0]
+    assert signed_median_deg(counts) == pytest.approx(np.median(errors), rel=0.005)
+    assert absolute_quantile_deg(counts) == pytest.approx(np.median(abs(errors)), rel=0.005)
+
+
+def test_everyone_is_left_out_exactly_once():
+    assert make_folds("abc", 30) == [("a",), ("b",), ("c",)]
+    assert make_folds("abcde", 2) == [("a", "c", "e"), ("b", "d")]
+    assert make_folds("a", 30) == make_folds("abc", 0) == []

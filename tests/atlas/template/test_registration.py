@@ -1,0 +1,180 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from nilearn.datasets import load_fsaverage_data
+from scipy.spatial import Delaunay
+from scipy.spatial.distance import pdist
+
+from retinobids.atlas.template.energy import anatomical_sheet, model_springs, spring_radius_rad
+from retinobids.atlas.template.patch import occipital_projection
+from retinobids.atlas.template.placement import fit_placement, looks_mirrored, paper_placement
+from retinobids.atlas.template.registration import explained_share, register, residuals
+from retinobids.atlas.template.result import PatchMap
+from retinobids.atlas.template.settings import TemplateSettings
+from retinobids.atlas.template.simulation import integrate, paper_potential
+from retinobids.core.mesh import Mesh
+from retinobids.io.fsaverage5 import read_fsaverage5
+from retinobids.retinotopy.schira import FLANK, V1, V2, V3
+from retinobids.surface.spherical import interpolation_matrix
+from tests.support import benson
+
+STIFF = TemplateSettings(model_stiffness=1.0)
+
+
+@pytest.fixture(scope="module")
+def patch():
+    row, column = np.mgrid[:56, :64].reshape(2, -1)
+    points = 0.022 * np.column_stack([column + row % 2 / 2, row * 0.866]) - [0.95, 0.52]
+    return Mesh(points, Delaunay(points).simplices).submesh((column > 0) & (column < 63))[0]
+
+
+@pytest.fixture(scope="module")
+def truth(patch):
+    """The paper's model, bent by about 5 mm."""
+    x, y = patch.vertices.T
+    bend = 0.05 * np.column_stack([np.sin(5 * y), np.cos(4 * x)])
+    return paper_placement().inverse(patch.vertices + bend)
+
+
+@pytest.fixture(scope="module")
+def measured(truth):
+    seen = (truth.eccentricity_deg > 1) & (truth.eccentricity_deg < 9)
+    return PatchMap(truth.elevation_deg, truth.eccentricity_deg, seen * 1.0).where(seen)
+
+
+def fitted(registration):
+    return registration.placed.inverse(registration.positions)
+
+
+@pytest.mark.parametrize(
+    ("elevation", "eccentricity", "area", "expected"),
+    [
+        (45, 5, V1, (-0.24310, -0.09263)),
+        (45, 5, V2, (-0.31697, -0.19739)),
+        (45, 5, V3, (-0.42874, -0.28200)),
+        (45, 5, FLANK, (-0.48819, -0.34390)),
+        (0, 10, V1, (-0.08328, -0.04087)),
+        (0, 0, V1, (-0.52447, -0.01879)),
+    ],
+)
+def test_paper_placement_gives_the_authors_values(elevation, eccentricity, area, expected):
+    placed = paper_placement()
+    position = placed.model.forward(np.array(elevation), np.array(eccentricity), area)
+    assert placed.place(position) == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_sulci_of_both_hemispheres_coincide_on_their_patches():
+    depths = load_fsaverage_data("fsaverage5", data_type="sulcal").data.parts
+    points = np.mgrid[-0.8:0.3:0.02, -0.4:0.4:0.02].reshape(2, -1).T
+    found = []
+    for (hemi, cortex), side in zip(read_fsaverage5().items(), ("left", "right"), strict=True):
+        flat = Mesh(occipital_projection(hemi)(cortex.sphere), cortex.white.faces)
+        found.append(interpolation_matrix(flat, points) @ depths[side])
+    assert np.corrcoef(found)[0, 1] > 0.9
+
+
+def test_placement_follows_maps_that_are_turned_and_shifted(patch, measured):
+    turn = np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
+    points = np.array([[1.0, 0], [2, 0.5], [2, -0.5]])
+    here = fit_placement(patch.vertices, measured).place(points)
+    there = fit_placement(patch.vertices @ turn + [0.15, -0.2], measured).place(points)
+    assert there == pytest.approx(here @ turn + [0.15, -0.2], abs=0.02)
+
+
+def test_minimiser_recovers_maps_and_areas_also_beyond_the_stimulus(patch, truth, measured):
+    registration = register(patch, measured, STIFF)
+    found = fitted(registration)
+    angle_deg, eccentricity_deg, _ = residuals(found, measured)
+    assert (registration.folded_triangles, angle_deg < 2, eccentricity_deg < 0.05) == (0, 1, 1)
+    assert np.mean((found.labels == truth.labels)[measured.valid]) > 0.93
+    beyond = (truth.eccentricity_deg > 10) & (truth.eccentricity_deg < 20) & truth.in_v1_to_v3
+    assert np.nanmedian(np.abs(found.eccentricity_deg / truth.eccentricity_deg - 1)[beyond]) < 0.15
+
+
+def test_noise_cannot_fold_the_mesh_and_is_not_taken_for_a_map(patch, measured):
+    rng, count = np.random.default_rng(0), patch.vertex_count
+    noise = PatchMap(rng.uniform(-90, 90, count), rng.uniform(1, 9, count), measured.weight)
+    registration = register(patch, noise, TemplateSettings(model_stiffness=100))
+    assert registration.folded_triangles == 0
+    assert explained_share(fitted(registration), noise) < 0.35
+
+
+def test_cross_validation_softens_the_springs_when_the_detail_is_noise(patch, measured):
+    def rippled(phase):
+        ripple = 25 * np.sin(30 * patch.vertices[:, 0] + phase)
+        return replace(measured, elevation_deg=measured.elevation_deg + ripple)
+
+    def chosen(training, test):
+        return register(patch, training, TemplateSettings(), splits=[(training, test)]).stiffness
+
+    assert chosen(rippled(0), rippled(np.pi)) <= 0.1
+    assert chosen(rippled(0), rippled(0)) == 3
+
+
+def test_swapped_upper_and_lower_fields_are_noticed(patch, measured):
+    assert not looks_mirrored(patch.vertices, measured)
+    assert looks_mirrored(patch.vertices, replace(measured, elevation_deg=-measured.elevation_deg))
+
+
+def test_simulations_energy_is_the_papers_and_its_force_is_the_gradient(patch, measured):
+    sheet, springs = anatomical_sheet(patch), model_springs(patch, measured, paper_placement())
+    rng = np.random.default_rng(0)
+    positions = patch.vertices + rng.normal(0, 0.02, patch.vertices.shape)
+    apart, at_rest = pdist(positions), pdist(patch.vertices)
+    bonded = at_rest <= spring_radius_rad(patch)
+    cutoff = at_rest[bonded].mean() / 2
+    close = apart[~bonded & (apart < cutoff)]
+    repulsion = 4 * cutoff * np.log(2 * cutoff / (close + cutoff)) - 2 * (cutoff - close)
+    misses = ((positions[measured.valid, None] - springs.images) ** 2).sum(axis=2).min(axis=1)
+    wells = springs.strengths / 32 * (1 - np.exp(-64 * misses))
+    potential = paper_potential(sheet, springs)
+    energy, gradient = potential(positions)
+    assert len(close) > 100
+    expected = ((apart - at_rest)[bonded] ** 2).sum() / 2 + repulsion.sum() + wells.sum()
+    assert energy == pytest.approx(expected)
+    step = rng.normal(0, 1e-8, positions.shape)
+    change = (potential(positions + step)[0] - potential(positions - step)[0]) / 2
+    assert change == pytest.approx(np.vdot(gradient, step), rel=1e-4)
+
+
+def test_a_mass_on_a_spring_moves_as_a_damped_oscillator():
+    def spring(positions):
+        return 2 * np.vdot(positions, positions), 4 * positions
+
+    decay = -np.log(0.999) / 0.002 / 2
+    frequency = np.sqrt(4 - decay**2)
+    expected = np.exp(-2 * decay) * np.sin(2 * frequency) / frequency
+    found = integrate(spring, np.zeros((1, 2)), np.array([[1.0, 0]]), 1000)
+    assert found[0, 0] == pytest.approx(expected, rel=0.02)
+
+
+def test_simulation_fits_the_maps_and_repeats_with_its_seed(patch, measured):
+    schedule = {"simulation_rounds": 2, "simulation_steps": 200, "descent_steps": 100}
+    settings = replace(STIFF, solver="simulation", placement="paper", **schedule)
+    first, again, other = (register(patch, measured, settings, seed=seed) for seed in (1, 1, 2))
+    assert np.array_equal(first.positions, again.positions)
+    assert not np.array_equal(first.positions, other.positions)
+    before = residuals(first.placed.inverse(patch.vertices), measured)[0]
+    assert residuals(fitted(first), measured)[0] < before / 3
+
+
+def test_projection_and_springs_are_those_of_the_authors_files(shared):
+    maps = benson.read_maps(shared, "pooled")
+    assert occipital_projection("sym")(maps["sphere"]) == pytest.approx(maps["flat"], abs=2e-3)
+    area = paper_placement().inverse(maps["registered"]).area
+    # The stored areas reach a little past the model's rim.
+    assert np.mean((area == maps["registered_area"])[area > 0]) > 0.998
+    springs = anatomical_sheet(benson.patch_and_map(maps)[0]).springs
+    assert len(springs) == pytest.approx(160_847, rel=0.002)
+
+
+@pytest.mark.slow
+def test_measured_pooled_maps_are_fitted_closer_than_by_the_authors_without_a_fold(shared):
+    patch, pooled = benson.patch_and_map(benson.read_maps(shared, "pooled"))
+    registration = register(patch, pooled, TemplateSettings())
+    angle_deg, eccentricity_deg, vertices = residuals(fitted(registration), pooled)
+    assert angle_deg <= 5.9
+    assert eccentricity_deg <= 0.114
+    assert vertices >= 4000
+    assert registration.folded_triangles == 0
