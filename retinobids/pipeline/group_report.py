@@ -13,6 +13,7 @@ from retinobids.pipeline.report_cohort import (
     left_out_table,
     quality_table,
     summary_table,
+    warnings_table,
 )
 from retinobids.report import atlas_figures, template_figures
 from retinobids.report.distortion_figures import summary_plates
@@ -50,7 +51,9 @@ def group_page(group: GroupResult) -> str:
     }
     settings = value_table("Settings", "Any of these can be changed with --config.", used)
     sections = [
-        Section("Participants", [*left_out_table(group), quality_table(group)]),
+        Section(
+            "Participants", [*left_out_table(group), quality_table(group), *warnings_table(group)]
+        ),
         Section("Measurements", _measurements(group)),
         Section("Distortion", _distortion(group)),
         Section("Border atlas", _border_atlas(group)),

@@ -11,7 +11,7 @@ from retinobids.report.flat_maps import HEMI_NAMES
 from retinobids.report.page import Prose, counted
 from retinobids.report.protocol_figure import describe_block
 from retinobids.report.references import with_references
-from retinobids.retinotopy.measurements.result import Measurements
+from retinobids.retinotopy.measurements.result import SPLIT_HALF, Measurements
 
 
 def participant_methods(
@@ -23,7 +23,8 @@ def participant_methods(
             f"Data were analysed with retinobids {__version__}.",
             _stimuli(result),
             _surfaces(result),
-            *_preprocessing(result, settings),
+            *_preprocessing(result),
+            *_confounds(result, settings),
             *_maps(result, settings),
             *_areas(result, settings),
             *_measurements(measurements, settings),
@@ -45,7 +46,7 @@ def _surfaces(result: ParticipantResult) -> str:
     return "Cortical surfaces were read from a FreeSurfer reconstruction (Fischl, 2012)."
 
 
-def _preprocessing(result: ParticipantResult, settings: Settings) -> list[str]:
+def _preprocessing(result: ParticipantResult) -> list[str]:
     plan = result.plan
     if plan.source == "fmriprep":
         spaces = sorted({run.preprocessed.space for run in plan.runs if run.preprocessed})
@@ -55,24 +56,28 @@ def _preprocessing(result: ParticipantResult, settings: Settings) -> list[str]:
         ]
     if plan.source != "raw":
         return []
-    dropped = sum(int(run.dropped.sum()) for run in result.motion)
-    alignment = settings.alignment
-    spikes = sum(
-        int((run.framewise_displacement_mm > alignment.spike_mm).sum()) for run in result.motion
-    )
     return [
         "Head motion was corrected within and across runs, and the mean image was registered "
         "rigidly to the anatomy by mutual information and then by the contrast at the white "
         "surface (Greve and Fischl, 2009).",
         "Susceptibility distortion was corrected (Vasseur et al., 2010)."
-        if result.metrics.get("distortion_correction") or result.distortion is not None
+        if result.metrics.get("distortion_correction")
         else "Susceptibility distortion was not corrected.",
         "The data were interpolated once.",
         "Slice times were taken into account." * bool(result.metrics.get("slice_timing")),
+    ]
+
+
+def _confounds(result: ParticipantResult, settings: Settings) -> list[str]:
+    alignment, runs = settings.alignment, result.motion
+    dropped = sum(int(run.dropped.sum()) for run in runs)
+    spikes = any((run.framewise_displacement_mm > alignment.spike_mm).any() for run in runs)
+    return [
         f"Volumes before the steady state were left out ({dropped} in all)." * bool(dropped),
         f"Volumes with more than {alignment.spike_mm:g} mm of framewise displacement were "
-        "regressed out, up to a quarter of a run." * bool(spikes),
-        "The six motion parameters were nuisance regressors." * alignment.regress_motion,
+        "regressed out, up to a quarter of a run." * spikes,
+        "The six motion parameters were nuisance regressors."
+        * (alignment.regress_motion and bool(runs)),
     ]
 
 
@@ -81,42 +86,42 @@ def _maps(result: ParticipantResult, settings: Settings) -> list[str]:
         return []
     if result.maps.method == "imported":
         return ["Maps of polar angle and eccentricity were fitted elsewhere and imported."]
+    metrics = result.maps.metrics
     if result.maps.method == "prf":
-        prf = settings.prf
-        response = (
-            "estimated for the participant"
-            if prf.estimate_hrf
-            else f"fixed, with its peak at {prf.hrf_peak_s:g} s"
-        )
+        origin = "estimated for the participant" if metrics.get("hrf_estimated") else "assumed"
+        peak_s = metrics.get("hrf_peak_s", settings.prf.hrf_peak_s)
         return [
             "An isotropic Gaussian population receptive field was fitted to each time series "
-            f"(Dumoulin and Wandell, 2008); the haemodynamic response was {response}."
+            f"(Dumoulin and Wandell, 2008); the haemodynamic response was {origin}, with its peak "
+            f"at {peak_s:.1f} s.",
+            _assignment(result, settings),
+            "Sizes were corrected for the scatter of centres within each measurement."
+            * settings.prf.remove_scatter,
         ]
-    phase = settings.phase
-    measured = result.maps.metrics.get("assumed_delay_s") is None
     return [
         "Amplitude and phase at the stimulus frequency were fitted by least squares, with slow "
         "drifts removed (Warnking et al., 2002).",
-        "The haemodynamic delay was measured from runs of opposite direction."
-        if measured
-        else f"A haemodynamic delay of {phase.assumed_delay_s:g} s was assumed.",
+        "The haemodynamic delay was measured from opposite directions of the stimulus."
+        if metrics.get("assumed_delay_s") is None
+        else f"A haemodynamic delay of {settings.phase.assumed_delay_s:g} s was assumed.",
         _assignment(result, settings),
     ]
 
 
 def _assignment(result: ParticipantResult, settings: Settings) -> str:
     phase = settings.phase
-    if any(run.preprocessed and run.preprocessed.space != "T1w" for run in result.plan.runs):
-        return f"Responses were smoothed along the surface (sigma {phase.sigma_mm:g} mm)."
+    in_volume = all(
+        not run.preprocessed or run.preprocessed.space == "T1w" for run in result.plan.runs
+    )
     if phase.assignment == "mixture":
         return (
-            "Responses on the mid-thickness surface were estimated by modelling each voxel as a "
-            "mixture of the cortex that it covers."
+            "Maps on the mid-thickness surface were estimated by modelling each "
+            f"{'voxel' if in_volume else 'time series'} as a mixture of the cortex that it covers."
         )
+    near = f" and within {phase.max_distance_mm:g} mm of the mid-thickness surface" * in_volume
     return (
-        f"Voxels within {phase.max_distance_mm:g} mm of the mid-thickness surface and with an SNR "
-        f"above {phase.min_snr:g} were assigned to it, weighted by squared SNR and a geodesic "
-        f"Gaussian (sigma {phase.sigma_mm:g} mm)."
+        f"Responses with an SNR above {phase.min_snr:g}{near} were averaged, weighted by squared "
+        f"SNR and a geodesic Gaussian (sigma {phase.sigma_mm:g} mm)."
     )
 
 
@@ -138,7 +143,7 @@ def _areas(result: ParticipantResult, settings: Settings) -> list[str]:
 def _measurements(measurements: Measurements, settings: Settings) -> list[str]:
     band = settings.measurements
     in_band = any(np.isfinite(row.band_area_mm2) for row in measurements.areas)
-    comparisons = {row.comparison == "split-half" for row in measurements.reliability}
+    comparisons = {row.comparison == SPLIT_HALF for row in measurements.reliability}
     between = ["two halves of the data" if half else "sessions" for half in sorted(comparisons)]
     return [
         f"Surface areas were measured at mid-thickness between {band.band_inner_deg:g}° and "
@@ -146,6 +151,8 @@ def _measurements(measurements: Measurements, settings: Settings) -> list[str]:
         f"Linear magnification was computed from the surface area in bins of {band.bin_octaves:g} "
         "octaves of eccentricity E, and fitted by A / (E + e₂) (Horton and Hoyt, 1991)."
         * bool(measurements.bins),
+        "Where the band came near an edge of the stimulus, its area was taken from that curve."
+        * any(row.band_fitted_fraction > 0 for row in measurements.areas),
         f"Reliability was assessed between {' and between '.join(between)}." * bool(between),
     ]
 

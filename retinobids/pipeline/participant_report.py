@@ -28,9 +28,10 @@ from retinobids.report.viewer import viewer_widget
 from retinobids.retinotopy.measurements.result import SPLIT_HALF, Measurements
 
 REGISTRATION_CAPTION = (
-    "The white surface on the mean functional image. The line should follow the edge between the "
-    "darker white matter and the brighter cortex. If it is shifted everywhere, registration has "
-    "failed; if only in places, the image is distorted. Black parts lie outside the slices."
+    "The white surface on the mean functional image, with the coil's shading removed. The line "
+    "should follow the edge between the darker white matter and the brighter cortex. If it is "
+    "shifted everywhere, registration has failed; if only in places, the image is distorted. Black "
+    "parts lie outside the slices."
 )
 SOURCES = {"raw": "raw", "fmriprep": "fMRIPrep"}
 METHODS = {"phase": "phase analysis", "prf": "pRF fit", "imported": "imported maps"}
@@ -129,7 +130,9 @@ def _registration(result: ParticipantResult) -> list[Block]:
         blocks.append(surface_plate(result.t1w, result.cortices))
     if result.reference is not None:
         title = "Functional image against anatomy"
-        blocks.append(outline_plate(result.reference, result.cortices, title, REGISTRATION_CAPTION))
+        blocks.append(
+            outline_plate(result.reference, result.cortices, title, REGISTRATION_CAPTION, even=True)
+        )
     return blocks
 
 

@@ -16,12 +16,12 @@ from retinobids.retinotopy.measurements.statistics import finite_mean
 QUALITY_COLUMNS = {
     "snr": ("SNR", 1),
     "variance_explained": ("R²", 2),
-    "split_half_angle_deg": ("Split-half angle\n°", 1),
+    "split_half_angle_deg": ("Split-half angle\ndeg", 1),
     "split_half_dice": ("Split-half Dice", 2),
 }
 SUMMARY_COLUMNS = {
     "band_area_mm2": ("In the band\nmm²", 0),
-    "magnification_3deg_mm_per_deg": ("M at 3°\nmm/°", 2),
+    "magnification_3deg_mm_per_deg": ("M at 3°\nmm/deg", 2),
 }
 
 
@@ -38,12 +38,12 @@ def quality_table(group: GroupResult) -> Table:
     """Return a sortable row for each participant, linked to their report."""
     headers = ["Participant", "Warnings", "Areas\nof 14", "Border atlas", "Template"]
     headers += [header for header, _ in QUALITY_COLUMNS.values()]
-    headers += ["Motion\nmm", "Stimulus\n°", "From the others\nmm"]
+    headers += ["Motion\nmm", "Stimulus\ndeg", "From the others\nmm"]
     rows = [_quality_row(group, member) for member in group.members]
     caption = (
         "Press a heading to sort, and a name to open that report. Border atlas and template name "
         "the hemispheres that each one gave. SNR and split-half figures are means over V1 to V3. "
-        "The last column is the borders' distance from the others' mean, on the worse side."
+        '"From the others" is how far the borders lie from everyone else\'s mean.'
     )
     return Table("Included", caption, headers, rows, sortable=True).without_empty_columns()
 
@@ -59,6 +59,18 @@ def left_out_table(group: GroupResult) -> list[Table]:
     cells = [[Cell(f"sub-{label}"), Cell(what), Cell(why)] for label, what, why in sorted(rows)]
     caption = "Run the group level again once these are mended."
     return [Table("Left out", caption, ["Participant", "From", "Why"], cells)] if rows else []
+
+
+def warnings_table(group: GroupResult) -> list[Table]:
+    """Return the warnings of the participants who were included all the same."""
+    rows = [
+        [Cell(f"sub-{member.label}", link=f"sub-{member.label}.html"), Cell(str(warning))]
+        for member in group.members
+        for warning in member.quality.get("warnings", ())
+    ]
+    caption = "To build the group without someone, name the others with --participant-label."
+    headers = ["Participant", "Warning"]
+    return [Table("Their warnings", caption, headers, rows, folded=len(rows) > 6)] if rows else []
 
 
 def summary_table(rows: Sequence[Mapping[str, Any]]) -> Table:
@@ -103,7 +115,7 @@ def _quality_row(group: GroupResult, member: CohortMember) -> list[Cell]:
     return [
         Cell(f"sub-{label}", link=f"sub-{label}.html", mark=", ".join(marks)),
         number(len(member.quality.get("warnings", ()))),
-        number(sum(row["vertices"] > 0 for row in areas)),
+        number(sum(row["vertices"] > 0 for row in areas) if areas else None),
         Cell(", ".join(atlas.hemi for atlas in atlases) or MISSING),
         Cell(", ".join(spaces).replace("sym", "pooled") or MISSING),
         *(

@@ -14,7 +14,9 @@ from retinobids.report.flat_maps import HemisphereView, border_panel, contact_sh
 MAIN_MAPS = ("angle", "eccentricity", "ratio", "areas")
 PREDICTED_MAPS = ("predicted angle", "predicted eccentricity", "predicted areas")
 QUALITY_MAPS = ("snr", "r2", "delay", "size")
-FROM_ANATOMY = "Predicted from the folds alone, through the template: nothing here was measured. "
+FROM_ANATOMY = (
+    "Predicted from the folds alone, through the template: the colours were not measured. "
+)
 CAPTIONS = {
     "angle": (
         "Dorsal is up, sulci are dark, and lines are the borders. The wheel is mirrored between "

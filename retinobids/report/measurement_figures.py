@@ -32,7 +32,7 @@ def magnification_plate(measurements: Measurements) -> Plate:
             fitted = [row.fitted_mm_per_deg for row in rows]
             axes.plot(eccentricity, fitted, color=AREA_COLOURS[name])
             _points(axes, name, eccentricity, [row.magnification_mm_per_deg for row in rows])
-        axes.set(xscale="log", yscale="log", ylabel="linear magnification, mm/°")
+        axes.set(xscale="log", yscale="log", ylabel="linear magnification, mm/deg")
         ticks = [base * 10.0**power for power in range(-2, 3) for base in (1, 2, 3, 5)]
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
@@ -64,7 +64,7 @@ def size_plate(measurements: Measurements) -> Plate:
             axes.plot(eccentricity, fitted, color=AREA_COLOURS[name])
             _points(axes, name, eccentricity, [row.prf_size_deg for row in rows])
         outer_deg = _range_deg(measurements.bins)[1]
-        axes.set(xlim=(0, outer_deg), ylim=(0, 1.1 * largest_deg), ylabel="pRF sigma, °")
+        axes.set(xlim=(0, outer_deg), ylim=(0, 1.1 * largest_deg), ylabel="pRF sigma, deg")
         figures.append(_with_legend(figure, axes))
     caption = (
         "Median size in each ring, with a fitted line. Size should grow with eccentricity, and "
@@ -135,7 +135,7 @@ def _panels(bins: Sequence[BinRow]) -> Iterator[tuple[Figure, Axes, dict[str, li
                 areas.setdefault(row.name, []).append(row)
         if areas:
             figure = new_figure(4.8, 3.3, margins_in=(0.65, 0.5, 0.8, 0.3))
-            axes = figure.add_subplot(xlabel="eccentricity, °")
+            axes = figure.add_subplot(xlabel="eccentricity, deg")
             axes.set_title(f"{HEMI_NAMES[hemi].capitalize()} hemisphere")
             yield figure, axes, areas
 

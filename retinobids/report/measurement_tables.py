@@ -11,20 +11,20 @@ Rows = Sequence[Mapping[str, Any]]
 AREA_COLUMNS = {
     "surface_area_mm2": ("Surface\nmm²", 0, 1),
     "band_area_mm2": ("In the band\nmm²", 0, 1),
-    "magnification_3deg_mm_per_deg": ("M at 3°\nmm/°", 2, 1),
+    "magnification_3deg_mm_per_deg": ("M at 3°\nmm/deg", 2, 1),
     "magnification_scale_mm": ("A\nmm", 1, 1),
-    "magnification_e2_deg": ("e₂\n°", 2, 1),
+    "magnification_e2_deg": ("e₂\ndeg", 2, 1),
     "field_coverage": ("Coverage\n%", 0, 100),
     "ipsilateral_fraction": ("Ipsilateral\n%", 0, 100),
     "inferred_fraction": ("Inferred\n%", 0, 100),
     "snr": ("SNR", 1, 1),
     "delay_s": ("Delay\ns", 1, 1),
     "variance_explained": ("R²", 2, 1),
-    "prf_size_slope": ("pRF slope\n°/°", 2, 1),
+    "prf_size_slope": ("pRF slope\ndeg/deg", 2, 1),
 }
 RELIABILITY_COLUMNS = {
-    "angle_deg": ("Angle\n°", 1),
-    "eccentricity_deg": ("Ecc.\n°", 2),
+    "angle_deg": ("Angle\ndeg", 1),
+    "eccentricity_deg": ("Ecc.\ndeg", 2),
     "dice": ("Dice\n", 2),
 }
 AREA_CAPTION = (

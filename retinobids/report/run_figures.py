@@ -23,7 +23,7 @@ def motion_plate(runs: Sequence[RunMotion], spike_mm: float) -> Plate:
     translation.plot(_joined([run.translation_mm for run in runs]), lw=0.9, label=list("xyz"))
     rotation.plot(_joined([run.rotation_deg for run in runs]), lw=0.9)
     translation.set_ylabel("translation, mm")
-    rotation.set_ylabel("rotation, °")
+    rotation.set_ylabel("rotation, deg")
     translation.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
 
     steps = new_figure(4.8, 3.0, margins_in=(0.7, 0.45, 0.1, 0.3))

@@ -15,6 +15,7 @@ from retinobids.report.figure import Plate, house_style, new_figure, plate
 PIXEL_MM = 0.4
 HALF_VIEW_MM = 45.0
 LOBE_DEPTH_MM = 35.0
+SHADING_MM = 10.0
 WHITE_COLOUR, PIAL_COLOUR = "#ffb000", "#56b4e9"
 # The axis that a slice cuts, its offset from the lobe's centre, and its name.
 CUTS = (
@@ -25,9 +26,18 @@ SIDES = {0: ("P", "A"), 1: ("L", "R"), 2: ("L", "R")}
 
 @house_style
 def outline_plate(
-    volume: Volume, cortices: Mapping[Hemi, Cortex], title: str, caption: str, *, pial: bool = False
+    volume: Volume,
+    cortices: Mapping[Hemi, Cortex],
+    title: str,
+    caption: str,
+    *,
+    pial: bool = False,
+    even: bool = False,
 ) -> Plate:
-    """Return axial, coronal and sagittal slices of `volume`, which lies in the surfaces' frame."""
+    """Return axial, coronal and sagittal slices of `volume`, which lies in the surfaces' frame.
+
+    `even` divides out a coil's shading, which would hide the contrast of a functional image.
+    """
     points = np.vstack([cortex.white.vertices for cortex in cortices.values()])
     centre_mm = points[points[:, 1] < points[:, 1].min() + LOBE_DEPTH_MM].mean(axis=0)
     figures: list[Figure] = []
@@ -36,7 +46,7 @@ def outline_plate(
         panels = figure.subplots(2, 1, gridspec_kw={"hspace": 0.012})
         for axes, (axis, offset_mm, name) in zip(panels, cuts, strict=True):
             at_mm = centre_mm + offset_mm * np.eye(3)[axis]
-            _show_slice(axes, volume, axis, at_mm)
+            _show_slice(axes, volume, axis, at_mm, even)
             _write_position(axes, axis, f"{name} = {at_mm[axis]:.0f} mm")
             for cortex in cortices.values():
                 surfaces = [(cortex.white.vertices, WHITE_COLOUR)]
@@ -64,16 +74,22 @@ def _one_path(segments: np.ndarray) -> list[np.ndarray]:
     return [np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)]
 
 
-def _show_slice(axes: Axes, volume: Volume, axis: int, centre_mm: np.ndarray) -> None:
+def _show_slice(axes: Axes, volume: Volume, axis: int, centre_mm: np.ndarray, even: bool) -> None:
     across, up = np.delete(np.eye(3), axis, axis=0)
     steps_mm = np.arange(PIXEL_MM / 2 - HALF_VIEW_MM, HALF_VIEW_MM, PIXEL_MM)
     grid_mm = centre_mm + steps_mm[None, :, None] * across + steps_mm[:, None, None] * up
     data = volume.data if volume.data.ndim == 3 else volume.data[..., 0]
     voxels = np.moveaxis(volume.to_voxel(grid_mm), -1, 0)
     image = np.nan_to_num(ndimage.map_coordinates(data, voxels, output=np.float32, order=1))
+    tissue = image > 0.2 * np.percentile(image, 99)
+    if even and tissue.any():
+        share, total = (
+            ndimage.gaussian_filter(each, SHADING_MM / PIXEL_MM, truncate=2.5)
+            for each in (tissue.astype(np.float32), image * tissue)
+        )
+        image *= share / np.maximum(total, 1e-6 * total.max())
     # The window spans the tissue, since grey and white matter differ little in an EPI.
-    tissue = image[image > 0.3 * np.percentile(image, 99)]
-    low, high = np.percentile(tissue, [2, 99.5]) * [0.7, 1] if tissue.size else (0, 1)
+    low, high = np.percentile(image[tissue], [3, 99.5]) * [0.8, 1] if tissue.any() else (0, 1)
     x, y = np.delete(centre_mm, axis)
     extent = (x - HALF_VIEW_MM, x + HALF_VIEW_MM, y - HALF_VIEW_MM, y + HALF_VIEW_MM)
     axes.imshow(image, "gray", vmin=low, vmax=high, extent=extent, origin="lower")

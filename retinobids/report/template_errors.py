@@ -33,7 +33,7 @@ def error_table(errors: Sequence[ErrorRow]) -> Table:
             own = number(getattr(row, column), decimals)
             cells.append(Cell(own.text, own.value, aside=f"({paper:.{decimals}f})"))
         rows.append([*cells, number(row.vertices)])
-    headers = [column.capitalize().replace("_", "-") + "\n° (paper)" for column in COLUMNS]
+    headers = [column.capitalize().replace("_", "-") + "\ndeg (paper)" for column in COLUMNS]
     caption = (
         "Median errors in predicting each participant from the others. Aggregate is the error of "
         "the others' plain mean, unregistered that of the model without the warp, and split-half "
@@ -55,16 +55,16 @@ def error_curve_plate(curves: Sequence[ErrorCurve]) -> Plate:
         axes.fill_between(curve.centres_deg, low, high, color=LINE_COLOURS[0], alpha=0.18, lw=0)
         axes.plot(curve.centres_deg, median, "o-", ms=3)
         axes.axhline(PAPER_DEG[curve.measure, "All"][0], color=MUTED, ls="--", lw=0.9)
-        axes.set(ylabel=f"{MEASURES[curve.measure][0].lower()} error, °", ylim=(0, None))
+        axes.set(ylabel=f"{MEASURES[curve.measure][0].lower()} error, deg", ylim=(0, None))
         if curve.against == "polar_angle":
-            axes.set(xlabel="predicted angle above the horizontal, °", xticks=range(-90, 91, 45))
+            axes.set(xlabel="predicted angle above the horizontal, deg", xticks=range(-90, 91, 45))
         else:
-            axes.set(xlabel="predicted eccentricity, °")
+            axes.set(xlabel="predicted eccentricity, deg")
         figures.append(figure)
     caption = (
         "Median absolute error with its quartiles; the dashed line is the paper's overall median. "
-        "Angle errors rise at the vertical meridians, which measured maps seldom reach. A rise "
-        "at one end of eccentricity is the edge of the stimulus."
+        "A rise at one end of eccentricity is the edge of the stimulus; a peak at one angle "
+        "is a border that the template misplaces."
     )
     return plate(figures, "Errors across the visual field", caption, wide=True)
 
@@ -83,7 +83,7 @@ def fit_table(templates: Sequence[TemplateSummary]) -> Table:
         ]
         for each in templates
     ]
-    headers = ["Template", "Participants", "Angle residual\n°", "Eccentricity residual\n°"]
+    headers = ["Template", "Participants", "Angle residual\ndeg", "Eccentricity residual\ndeg"]
     headers += ["Vertices", "Model stiffness", "Folded triangles"]
     caption = (
         "Median absolute difference between aggregate and template in V1 to V3. It shows the fit, "

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from retinobids.atlas.template.result import TemplateSummary
 from retinobids.core.mesh import Mesh
@@ -22,6 +23,8 @@ MARGIN_RAD = 0.1
 GRID_STEP_RAD = 0.06
 BACKGROUND = 0.9
 ASPECT = 0.7
+# Takes the mesh's staircase out of the outlines.
+OUTLINE_BLUR_PIXELS = 4
 
 
 class TemplateView:
@@ -54,6 +57,7 @@ class TemplateView:
         area = self.template.fitted.area
         for outermost in (V1, V2, V3):
             image = raster.image(self.inside & (area <= outermost))
+            image = ndimage.gaussian_filter(image, OUTLINE_BLUR_PIXELS)
             _contour(axes, raster, image, [0.5], INK, 0.8)
         write_area_names(axes, raster, self.template.fitted.labels)
 

@@ -196,6 +196,7 @@ def test_the_group_page_names_who_is_missing_and_quotes_the_paper():
     }
     assert page.tables["Included"][2][0].endswith("edited")
     assert page.tables["Leave-one-out errors"][4][:3] == ["Polar angle", "All", "9.0 (10.9)"]
+    assert page.tables["Their warnings"][1:] == [[f"sub-{group_result().members[2].label}", MARKUP]]
     assert "Check before use" in page.text
 
 

@@ -178,7 +178,7 @@ def group_result():
             label=label,
             eccentricity_range_deg=RANGE_DEG,
             registered=k != 5,
-            quality={"warnings": [], "mean_framewise_displacement_mm": motion_mm},
+            quality={"warnings": [MARKUP] * (k == 2), "mean_framewise_displacement_mm": motion_mm},
             tables={"areas": [row | {"edited": k == 1} for row in rows]},
         )
         for k, (label, motion_mm) in enumerate(
