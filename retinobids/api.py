@@ -1,1 +1,67 @@
-"""The public Python API."""
+"""The Python API. These names stay as they are between releases; other modules may change.
+
+Every function raises `RetinobidsError` for a fault that the user can mend, and logs its progress
+to the ``retinobids`` logger.
+"""
+
+from collections.abc import Iterable
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from retinobids.core.errors import UsageError, suggestion
+from retinobids.pipeline import run as levels
+from retinobids.pipeline.analysis import analyse_participant
+from retinobids.pipeline.options import Level, Options
+from retinobids.pipeline.planning import check_dataset, plan_participant
+from retinobids.pipeline.result import ParticipantResult
+from retinobids.pipeline.settings import Settings, load_settings
+
+__all__ = [
+    *("run", "analyse", "list_participants", "load_participant"),
+    *("occipital_patch", "delineate", "predict"),
+    *("AREA_LABELS", "BORDER_NAMES", "RetinobidsError", "Settings"),
+    *("Border", "Cortex", "Delineation", "Finding", "FlatPatch", "Mesh", "ParticipantResult"),
+    *("Prediction", "StoredParticipant", "VisualFieldMap"),
+]
+
+Folder = str | PathLike[str]
+_PREFIXES = {"participant_labels": "sub-", "session_labels": "ses-", "ignore": ""}
+
+
+def run(bids_dir: Folder, output_dir: Folder, level: Level = "participant", **options: Any) -> None:
+    """Do what the command does.
+
+    `options` are its flags with underscores, such as ``fs_subjects_dir="subjects"``; labels are
+    given as ``participant_labels=["01"]`` and ``session_labels``.
+    """
+    if level not in ("participant", "group"):
+        raise UsageError(level, "this is no analysis level", "Use 'participant' or 'group'.")
+    levels.run(_options(bids_dir, output_dir, options), level)
+
+
+def analyse(
+    bids_dir: Folder, participant: str, settings: Settings | None = None, **options: Any
+) -> ParticipantResult:
+    """Return one participant's surfaces, maps, areas and findings, and write nothing."""
+    chosen = _options(bids_dir, ".", options | {"participant_labels": [participant]})
+    (label,) = check_dataset(chosen)
+    plan = plan_participant(chosen, label)
+    return analyse_participant(plan, settings or load_settings(chosen.config), chosen)
+
+
+def _options(bids_dir: Folder, output_dir: Folder, given: dict[str, Any]) -> Options:
+    types = {field.name: str(field.type) for field in fields(Options)}
+    values = {"bids_dir": bids_dir, "output_dir": output_dir, **given}
+    for name, value in values.items():
+        if name not in types:
+            raise UsageError(name, "there is no such option", suggestion(name, types))
+        if name in _PREFIXES:
+            items: Iterable[str] = [value] if isinstance(value, str) else value
+            values[name] = tuple(item.removeprefix(_PREFIXES[name]) for item in items)
+        elif value is not None and "Path" in types[name]:
+            values[name] = Path(value)
+        elif isinstance(value, PathLike):
+            values[name] = str(value)
+    return Options(**values)

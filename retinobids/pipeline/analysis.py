@@ -23,6 +23,7 @@ from retinobids.pipeline.prf import fit_prf_maps
 from retinobids.pipeline.progress import stage
 from retinobids.pipeline.result import ParticipantResult
 from retinobids.pipeline.settings import Settings
+from retinobids.pipeline.spectra import with_spectra
 from retinobids.retinotopy.estimate import HemisphereMaps, MapEstimate
 
 
@@ -53,6 +54,9 @@ def analyse_participant(
             prepared = prepare_fmriprep_runs(plan, cortices, settings, options)
         fit = fit_prf_maps if plan.method == "prf" else fit_phase_maps
         maps = fit(plan, prepared, cortices, settings, options)
+        with stage("Checking the periods"):
+            delay_s = settings.phase.assumed_delay_s
+            maps = with_spectra(maps, plan, prepared, delay_s=delay_s, nprocs=options.nprocs)
         result = replace(result, motion=prepared.motion, reference=prepared.reference)
         result = result.adding(prepared.findings, prepared.metrics)
     result = replace(result, maps=maps).adding(maps.findings, maps.metrics)

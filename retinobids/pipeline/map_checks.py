@@ -11,13 +11,14 @@ from retinobids.core.findings import Finding
 from retinobids.pipeline.plan import Plan
 from retinobids.retinotopy.checks.orientation import measure_orientation, orientation_findings
 from retinobids.retinotopy.estimate import MapEstimate
+from retinobids.retinotopy.prf.phasors import symmetry
 from retinobids.retinotopy.stimulus import Apertures, Ring, Wedge
 
 # A fifth of one V1 as a small stimulus drives it.
 MIN_RESPONSIVE_MM2 = 200.0
 SWEEP_KEYS = {
-    "mirror": "the wedges' direction and start_angle_deg in the protocol, as the participant saw them",
-    "offset": "start_angle_deg (the wedge's centre; 0 right, 90 up) and onset_s in the protocol",
+    "mirror": "the wedges' direction and start_angle_deg in the protocol, as seen in the scanner",
+    "offset": "start_angle_deg (the wedge's centre; 0 right, 90 up), wedges and onset_s",
     "eccentricity": "the rings' direction and onset_s in the protocol",
 }
 APERTURE_KEYS = dict.fromkeys(
@@ -58,9 +59,7 @@ def check_maps(
             f"and eccentricity run together. Add {lacking} runs to the protocol."
         )
         findings.append(Finding("one-coordinate", message))
-    wedges = min(
-        (getattr(block, "wedges", 1) for block in blocks if not isinstance(block, Ring)), default=1
-    )
+    wedges = symmetry(run.stimulus for run in plan.runs) if blocks else 1
     found = measure_orientation(cortices, fields, wedges=wedges)
     keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS
     metrics["orientation"] = {k: v for k, v in asdict(found).items() if np.isfinite(v)}

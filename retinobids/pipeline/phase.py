@@ -1,7 +1,6 @@
 """Phase analysis of a participant's wedge and ring runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
@@ -13,9 +12,8 @@ from retinobids.pipeline.prepared import PreparedRuns
 from retinobids.pipeline.progress import stage
 from retinobids.pipeline.settings import Settings
 from retinobids.pipeline.threads import thread_map
-from retinobids.retinotopy.checks.period import measured_periods_s, period_finding, run_spectrum
-from retinobids.retinotopy.checks.timing import delay_findings
-from retinobids.retinotopy.estimate import MapEstimate, RunSpectrum
+from retinobids.retinotopy.checks.timing import delay_findings, repeat_findings
+from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.phase.combination import combine_blocks
 from retinobids.retinotopy.phase.delay import measure_delays, pooled_delay
 from retinobids.retinotopy.phase.fourier import BlockResponse, fit_blocks, response_window
@@ -24,14 +22,6 @@ from retinobids.retinotopy.stimulus import Ring, Wedge
 
 MIN_CYCLES = 0.9
 MIN_VOLUMES_PER_CYCLE = 3
-
-
-@dataclass(frozen=True, eq=False)
-class _RunFit:
-    run: PlannedRun
-    responses: list[BlockResponse]
-    spectrum: RunSpectrum
-    other_periods_s: list[float | None]
 
 
 def fit_phase_maps(
@@ -49,10 +39,10 @@ def fit_phase_maps(
             range(len(plan.runs)),
             options.nprocs,
         )
-        responses = [response for fit in fits for response in fit.responses]
-        sessions = [fit.run.session for fit in fits for _ in fit.responses]
+        responses = [response for fit in fits for response in fit]
+        runs = [run for run, fit in zip(plan.runs, fits, strict=True) for _ in fit]
         delays = measure_delays(responses, assumed_s)
-        combined = combine_blocks(responses, sessions, delays, assumed_s)
+        combined = combine_blocks(responses, [run.session for run in runs], delays, assumed_s)
     with stage("Assigning responses to the cortex"):
         hemispheres = phase_maps(
             combined,
@@ -68,9 +58,8 @@ def fit_phase_maps(
         method="phase",
         hemispheres=hemispheres,
         eccentricity_range_deg=(min(radii_deg), max(radii_deg)) if radii_deg else None,
-        spectra=tuple(fit.spectrum for fit in fits),
         findings=(
-            *_period_findings(fits),
+            *repeat_findings([run.name for run in runs], responses),
             *delay_findings(combined, delays, assumed_s),
             *_wedge_findings(blocks),
         ),
@@ -81,15 +70,10 @@ def fit_phase_maps(
     )
 
 
-def _fit_run(run: PlannedRun, series: RunSeries, delay_s: float) -> _RunFit:
+def _fit_run(run: PlannedRun, series: RunSeries, delay_s: float) -> list[BlockResponse]:
     blocks = [block for block in run.stimulus if isinstance(block, Wedge | Ring)]
     _require_separable(run, blocks, series, delay_s)
-    return _RunFit(
-        run,
-        fit_blocks(series, blocks, delay_s=delay_s),
-        run_spectrum(run.name, series, blocks),
-        measured_periods_s(series, blocks, delay_s=delay_s),
-    )
+    return fit_blocks(series, blocks, delay_s=delay_s)
 
 
 def _require_separable(
@@ -114,21 +98,6 @@ def _require_separable(
                 fault = "shows two stimuli at once with nearly the same period"
                 remedy = "Check onset_s, cycles and period_s in the protocol, or use --method prf."
                 raise InputError(run.path, fault, remedy)
-
-
-def _period_findings(fits: Sequence[_RunFit]) -> list[Finding]:
-    """Return one warning for each stated period that the data contradict."""
-    wrong: dict[float, list[tuple[str, Wedge | Ring, float]]] = {}
-    for fit in fits:
-        for response, period_s in zip(fit.responses, fit.other_periods_s, strict=True):
-            if period_s is not None:
-                block = response.block
-                wrong.setdefault(block.period_s, []).append((fit.run.name, block, period_s))
-    findings = []
-    for cases in wrong.values():
-        _, block, median_s = sorted(cases, key=lambda case: case[2])[len(cases) // 2]
-        findings.append(period_finding(list(dict.fromkeys(c[0] for c in cases)), block, median_s))
-    return findings
 
 
 def _wedge_findings(blocks: Sequence[Wedge | Ring]) -> list[Finding]:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.findings import Finding
@@ -17,7 +17,7 @@ from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 MIN_AREA_MM2 = 300.0
 # Measured maps favour the lower field, which moves the estimate by up to about 10 degrees.
 MAX_OFFSET_DEG = 20.0
-MIN_CORRELATION = 0.1
+MIN_CORRELATION = 0.15
 MAX_SEAM = 0.6
 LEVELS = 180
 
@@ -33,7 +33,7 @@ class Orientation:
     upper_is_ventral
         Correlation of elevation with ventral position, once the offset is taken out.
     grows_forwards
-        From -1 to 1: how consistently eccentricity rises towards the front.
+        Correlation of eccentricity with position towards the front.
     eccentricity_seam
         The length of the line where eccentricity jumps, over that of a line of one eccentricity.
     ipsilateral_share
@@ -50,19 +50,24 @@ class Orientation:
 def measure_orientation(
     cortices: Mapping[Hemi, Cortex], maps: Mapping[Hemi, VisualFieldMap], *, wedges: int = 1
 ) -> Orientation:
-    """Measure the more reliable half of the maps; angles are known up to 360 / `wedges`."""
+    """Measure the more reliable three quarters of the maps; angles are known up to 360 / `wedges`."""
     parts, count = [], 0
     for hemi, field in maps.items():
         known = field.weight > 0
         if not known.any():
             continue
-        mesh, kept = cortices[hemi].midthickness.submesh(
-            field.weight >= np.median(field.weight[known])
-        )
+        reliable = field.weight >= np.percentile(field.weight[known], 25)
+        mesh, kept = cortices[hemi].midthickness.submesh(reliable)
+        if not len(kept):
+            continue
         # Turned so that both hemispheres should be centred on 0.
         angle = wrap_deg(field.angle_deg[kept] - (180 if hemi == "R" else 0))
         upwards = np.full(len(kept), 1 if hemi == "L" else -1)
-        values = np.column_stack([angle, field.eccentricity_deg[kept], upwards, mesh.vertex_areas])
+        # hV4 and V3A, which hold both quadrants, lie farther from the midline than V1 and V2.
+        medial = upwards * mesh.vertices[:, 0] >= np.median(upwards * mesh.vertices[:, 0])
+        values = np.column_stack(
+            [angle, field.eccentricity_deg[kept], upwards * medial, mesh.vertex_areas]
+        )
         parts.append((mesh.vertices, values, mesh.edges + count))
         count += len(kept)
     if not count:
@@ -77,13 +82,14 @@ def measure_orientation(
         offset = _offset_deg(angle[edges], wedges)
         centred = wrap_deg(min(wedges, 2) * (angle - offset)) / min(wedges, 2)
         measured["offset_deg"] = offset
-        measured["upper_is_ventral"] = _ventral(upwards * np.sin(np.radians(centred)), points)
+        height = np.where(upwards == 0, np.nan, upwards * np.sin(np.radians(centred)))
+        # At equal front-to-back position, so that the pitch of the head does not matter.
+        measured["upper_is_ventral"] = _correlation(height, -points[:, 2], points[:, 1])
         measured["ipsilateral_share"] = areas[np.abs(angle) > 100].sum() / areas.sum()
     edges = edges[np.isfinite(eccentricity[edges]).all(axis=1)]
     if len(edges):
-        forwards_mm = np.diff(points[edges, 1])[:, 0]
-        rising = np.sign(np.diff(eccentricity[edges])[:, 0])
-        measured["grows_forwards"] = rising @ forwards_mm / max(np.abs(forwards_mm).sum(), 1e-9)
+        ranks = stats.rankdata(eccentricity, nan_policy="omit")
+        measured["grows_forwards"] = _correlation(ranks, points[:, 1], points[:, 2])
         measured["eccentricity_seam"] = _seam(eccentricity[edges])
     return Orientation(**{name: round(float(value), 3) for name, value in measured.items()})
 
@@ -145,11 +151,11 @@ def _offset_deg(edge_angles_deg: np.ndarray, wedges: int) -> float:
     return float(np.angle(-opposite, deg=True) / wedges)
 
 
-def _ventral(height: np.ndarray, points_mm: np.ndarray) -> float:
-    """Correlate at equal front-to-back position, so that the head's pitch does not matter."""
-    known = np.isfinite(height)
-    trend = np.column_stack([np.ones(known.sum()), points_mm[known, 1]])
-    pair = np.column_stack([height[known], -points_mm[known, 2]])
+def _correlation(values: np.ndarray, position_mm: np.ndarray, held_mm: np.ndarray) -> float:
+    """Return the partial correlation of the known values with a position, holding another."""
+    known = np.isfinite(values)
+    trend = np.column_stack([np.ones(known.sum()), held_mm[known]])
+    pair = np.column_stack([values[known], position_mm[known]])
     first, second = (pair - trend @ np.linalg.lstsq(trend, pair)[0]).T
     return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
 

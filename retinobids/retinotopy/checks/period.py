@@ -1,6 +1,7 @@
 """Whether a run's responses repeat with the stated period."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from statistics import median_low
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -12,10 +13,11 @@ from retinobids.retinotopy.phase.fourier import percent_change, response_window
 from retinobids.retinotopy.stimulus import Sweep
 
 MAX_UNITS = 8000
+MIN_VOLUMES = 12
 STEPS_PER_BIN = 4
 TOP_SHARE = 0.01
-# Noise alone gives the top share of units a whitened power of 5.6.
-CLEAR_POWER = 10.0
+# Noise alone gives the top share of units a whitened power of 5.6, give or take 0.3.
+CLEAR_EXCESS = 2.0
 # Slippage over a whole block, in cycles, from which a period counts as wrong.
 MAX_SLIP = 0.25
 SHORTEST_PERIOD_S = 8.0
@@ -50,9 +52,10 @@ def measured_periods_s(
     return periods
 
 
-def period_finding(names: Sequence[str], block: Sweep, measured_s: float) -> Finding:
-    """Return the warning for runs whose responses repeat every `measured_s`."""
-    ratio = block.period_s / measured_s
+def period_finding(stated_s: float, measured_s_by_run: Mapping[str, float]) -> Finding:
+    """Return the warning for runs whose responses repeat at another period than the stated."""
+    names, measured_s = list(measured_s_by_run), median_low(measured_s_by_run.values())
+    ratio = stated_s / measured_s
     if ratio > 1.5 and abs(ratio - round(ratio)) < 0.1:
         cause = "With several wedges, period_s is the time between two of them, not a whole turn"
     else:
@@ -60,7 +63,7 @@ def period_finding(names: Sequence[str], block: Sweep, measured_s: float) -> Fin
     return Finding(
         "wrong-period",
         f"The spectral peak of {', '.join(names)} lies at a period of {measured_s:.1f} s, not at "
-        f"the stated {block.period_s:g} s, so its maps cannot be trusted. {cause}: check period_s "
+        f"the stated {stated_s:g} s, so its maps cannot be trusted. {cause}: check period_s "
         "in the protocol.",
     )
 
@@ -68,6 +71,8 @@ def period_finding(names: Sequence[str], block: Sweep, measured_s: float) -> Fin
 def _other_period(
     data: np.ndarray, times_s: np.ndarray, block: Sweep, others_hz: Sequence[float]
 ) -> float | None:
+    if len(times_s) < MIN_VOLUMES:
+        return None
     hz, _, whitened = _periodogram(data, times_s)
     count, bin_hz = _top_count(whitened), hz[0] * STEPS_PER_BIN
     height = np.partition(whitened, -count, axis=0)[-count:].mean(axis=0)
@@ -75,16 +80,22 @@ def _other_period(
     sought = (hz > 1.4 * bin_hz) & (hz < max(1 / SHORTEST_PERIOD_S, 1.5 * stated_hz))
     for other_hz in others_hz:
         sought &= np.abs(hz / other_hz - np.round(hz / other_hz)) * other_hz > bin_hz
-    peak = int(np.argmax(height * sought))
-    if not sought[peak] or height[peak] < CLEAR_POWER or not 0 < peak < len(hz) - 1:
+    excess = (height - np.median(height)) * sought
+    at_stated = np.interp(stated_hz, hz, height) - np.median(height)
+    # A response can drive its harmonics harder than itself, but never half its frequency.
+    below = np.abs(hz[:, None] - stated_hz / np.array([2, 3])).min(axis=1) < MAX_SLIP * bin_hz
+    subharmonic = (excess * below).max() > max(excess.max() / 2, CLEAR_EXCESS)
+    peak = int(np.argmax(excess * below if subharmonic and stated_hz > 5 * bin_hz else excess))
+    if excess[peak] < CLEAR_EXCESS or not 0 < peak < len(hz) - 1:
         return None
     before, top, after = height[peak - 1 : peak + 2]
     shift = np.clip((before - after) / min(2 * (before - 2 * top + after), -1e-9), -0.5, 0.5)
     peak_hz = hz[peak] + shift * hz[0]
     slip, multiple = abs(peak_hz - stated_hz) / bin_hz, peak_hz / stated_hz
-    # A narrow stimulus drives its harmonics strongly, and breathing has its own peaks.
-    margin = 4 if multiple > 1.5 and abs(multiple - round(multiple)) < 0.1 else 2
-    if slip < MAX_SLIP or (slip > 1 and top < margin * np.interp(stated_hz, hz, height)):
+    # Breathing has peaks of its own, so a distant one must stand well above the stated one.
+    margin = 5 if multiple > 1.5 and abs(multiple - round(multiple)) < 0.1 else 2.5
+    distant = slip > 1 and not (subharmonic and below[peak])
+    if slip < MAX_SLIP or (distant and excess[peak] < margin * at_stated):
         return None
     return float(1 / peak_hz)
 

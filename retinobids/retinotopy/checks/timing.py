@@ -1,10 +1,13 @@
-"""Whether the haemodynamic delay is one that a brain can have."""
+"""Whether the haemodynamic delay is one that a brain can have, and repeated runs agree."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
 
 from retinobids.core.findings import Finding
-from retinobids.retinotopy.phase.codes import Code
-from retinobids.retinotopy.phase.delay import Delay
+from retinobids.retinotopy.phase.codes import Code, code_of, in_code
+from retinobids.retinotopy.phase.delay import MIN_SNR, MIN_UNITS, Delay
+from retinobids.retinotopy.phase.fourier import WHOLE, BlockResponse
 
 PLAUSIBLE_S = (2.5, 8.5)
 MIN_COHERENCE = 0.6
@@ -32,6 +35,30 @@ def delay_findings(
     return list(dict.fromkeys(findings))
 
 
+def repeat_findings(names: Sequence[str], responses: Sequence[BlockResponse]) -> list[Finding]:
+    """Return a warning if blocks that are described alike respond at different phases."""
+    groups: dict[tuple[Code, int, float], list[int]] = {}
+    for k, one in enumerate(responses):
+        groups.setdefault((code_of(one.block), one.block.sense, one.block.period_s), []).append(k)
+    odd = []
+    for members in groups.values():
+        repeats = (responses[k] for k in members)
+        snr = [in_code(r.block, r.values[:, WHOLE]) / np.sqrt(r.variance) for r in repeats]
+        total = np.sum(snr, axis=0)
+        for k, own in zip(members, snr, strict=True):
+            others = (total - own) / np.sqrt(max(len(members) - 1, 1))
+            say = np.clip(np.minimum(np.abs(own), np.abs(others)) - MIN_SNR, 0, MIN_SNR)
+            agreement = say @ np.cos(np.angle(own * np.conj(others)))
+            if np.count_nonzero(say) >= MIN_UNITS and agreement < MIN_COHERENCE * say.sum():
+                odd.append(names[k])
+    message = (
+        f"The responses in {', '.join(dict.fromkeys(odd))} disagree with runs that the protocol "
+        "describes alike, so averaging them spoils the maps. Check direction, start_angle_deg and "
+        "onset_s for each."
+    )
+    return [Finding("runs-disagree", message)] if odd else []
+
+
 def _judge(name: str, delay: Delay, assumed_s: float) -> list[Finding]:
     if delay.coherence < MIN_COHERENCE:
         message = (
@@ -48,6 +75,4 @@ def _judge(name: str, delay: Delay, assumed_s: float) -> list[Finding]:
         f"{high:g} s is plausible. If the stimulus began {delay.mean_s - assumed_s:+.0f} s from "
         "the stated time, change onset_s in the protocol."
     )
-    if low <= -delay.mean_s % delay.ambiguity_s <= high:
-        message += " Exchanged directions give the same delay: check direction too."
     return [Finding("implausible-delay", message)]

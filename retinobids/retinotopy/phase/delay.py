@@ -22,7 +22,7 @@ class Delay:
     Attributes
     ----------
     mean_s
-        Over the responsive units. It is known only up to multiples of `ambiguity_s`, and is the
+        Over the responsive units. It is known only up to half a period, and is the
         one nearest to the assumed delay.
     coherence
         From 0 to 1: how well the units agree. It is low if the runs were not opposite after all.
@@ -31,7 +31,6 @@ class Delay:
     """
 
     mean_s: float
-    ambiguity_s: float
     coherence: float
     unit_s: np.ndarray
     precision: np.ndarray
@@ -85,4 +84,4 @@ def _delay(groups: dict[tuple[int, float], np.ndarray], assumed_s: float) -> Del
     excess_s = np.angle(product * np.exp(-1j * rate * mean_s)) / rate
     total = precision.sum(axis=0)
     unit_s = mean_s + (precision * excess_s).sum(axis=0) / np.maximum(total, 1e-30)
-    return Delay(mean_s, ambiguity_s, float(agreement.max()), unit_s, total)
+    return Delay(mean_s, float(agreement.max()), unit_s, total)

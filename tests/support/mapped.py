@@ -1,0 +1,103 @@
+"""Phase analysis of series simulated straight on the cortex, with no images in between."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from retinobids.core.series import VertexUnits
+from retinobids.core.visual_field import wrap_deg
+from retinobids.pipeline.map_checks import check_maps
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.phase import fit_phase_maps
+from retinobids.pipeline.plan import Plan, PlannedRun
+from retinobids.pipeline.prepared import PreparedRuns
+from retinobids.pipeline.settings import Settings
+from retinobids.pipeline.spectra import with_spectra
+from retinobids.retinotopy.apertures import end_s
+from retinobids.retinotopy.phase.settings import PhaseSettings
+from retinobids.simulate.responses import ReceptiveFields, simulate_series
+from tests.support.simulated import person
+
+RADII_DEG = (0.2, 8.5)
+
+
+def truth(name):
+    """Return a true map over both hemispheres, left first."""
+    parts = person().truth.values()
+    return np.concatenate([getattr(p.field_map, name, getattr(p, name, None)) for p in parts])
+
+
+@cache
+def occipital():
+    """Return which vertices of both hemispheres have a series."""
+    forwards_mm = np.concatenate([c.white.vertices[:, 1] for c in person().cortices.values()])
+    return forwards_mm < forwards_mm.min() + 55
+
+
+@cache
+def scan(stimulus, seed=0, **how):
+    """Return a run with a unit for each occipital vertex."""
+    maps = (truth(name)[occipital()] for name in ("angle_deg", "eccentricity_deg", "size_deg"))
+    how = {"noise_percent": 0.4, "repetition_time_s": 2.0, "wedge_radii_deg": RADII_DEG} | how
+    volumes = int((end_s(stimulus) + 8) / how["repetition_time_s"])
+    rng = np.random.default_rng(seed)
+    return simulate_series(ReceptiveFields.from_polar(*maps), stimulus, rng, volumes=volumes, **how)
+
+
+def analyse(shown, describe=lambda block: block, *, sessions=None, phase=None, **how):
+    """Scan the runs in `shown`, and analyse them as `describe` retells each block."""
+    series = [scan(stimulus, seed, **how) for seed, stimulus in enumerate(shown.values())]
+    runs = tuple(
+        PlannedRun(
+            name=name,
+            session=(sessions or {}).get(name),
+            path=Path(f"{name}.nii"),
+            entities={},
+            metadata={},
+            repetition_time_s=series[0].repetition_time_s,
+            stimulus=tuple(map(describe, stimulus)),
+        )
+        for name, stimulus in shown.items()
+    )
+    plan = Plan(label="01", dataset_name="simulated", source="fmriprep", runs=runs)
+    rows = np.where(occipital(), np.cumsum(occipital()) - 1, -1)
+    units = VertexUnits(dict(zip("LR", np.split(rows, 2), strict=True)))
+    prepared = PreparedRuns(units=units, series=series.__getitem__)
+    estimate = fit_phase_maps(
+        plan,
+        prepared,
+        person().cortices,
+        Settings(phase=phase or PhaseSettings()),
+        Options(bids_dir=Path(), output_dir=Path()),
+    )
+    estimate = with_spectra(estimate, plan, prepared, delay_s=5, nprocs=1)
+    findings, metrics = check_maps(plan, person().cortices, estimate)
+    metrics = {**estimate.metrics, **metrics}
+    return replace(estimate, findings=(*estimate.findings, *findings), metrics=metrics)
+
+
+def found(estimate, name):
+    """Return an estimated map over both hemispheres, left first."""
+    return np.concatenate([getattr(m.visual_field, name) for m in estimate.hemispheres.values()])
+
+
+def judged():
+    """Return V1 to V3 between 1 and 6 degrees."""
+    return np.isin(truth("labels"), [1, 2, 3, 4, 5]) & (
+        np.abs(truth("eccentricity_deg") - 3.5) < 2.5
+    )
+
+
+def errors(estimate, percentile=50):
+    """Return the errors of angle and eccentricity; a missing estimate counts as wrong."""
+    angle = wrap_deg(found(estimate, "angle_deg") - truth("angle_deg"))
+    eccentricity = found(estimate, "eccentricity_deg") - truth("eccentricity_deg")
+    both = np.nan_to_num(np.abs([angle, eccentricity]), nan=180)[:, judged()]
+    return tuple(np.percentile(both, percentile, axis=1))
+
+
+def warnings(estimate):
+    """Return each warning's message by its code."""
+    return {f.code: f.message for f in estimate.findings if f.level == "warning"}
