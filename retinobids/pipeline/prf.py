@@ -9,6 +9,7 @@ import numpy as np
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
 from retinobids.core.findings import Finding
+from retinobids.core.series import RunSeries
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.plan import Plan, PlannedRun
 from retinobids.pipeline.prepared import PreparedRuns
@@ -16,9 +17,11 @@ from retinobids.pipeline.progress import stage
 from retinobids.pipeline.settings import Settings
 from retinobids.pipeline.threads import thread_map
 from retinobids.retinotopy.apertures import FieldGrid, stated_radii_deg
+from retinobids.retinotopy.checks.period import measured_periods_s, period_finding
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.phase.maps import phase_maps
+from retinobids.retinotopy.prf.checks import hrf_findings, run_findings
 from retinobids.retinotopy.prf.fit import PrfFitter
 from retinobids.retinotopy.prf.parts import first_half
 from retinobids.retinotopy.prf.phasors import as_responses, evidence, symmetry
@@ -27,8 +30,9 @@ from retinobids.retinotopy.prf.settings import PrfSettings
 from retinobids.retinotopy.prf.vertex_maps import with_fit_maps
 from retinobids.retinotopy.stimulus import Ring, Wedge
 
-PLAUSIBLE_PEAK_S = (2.5, 8.0)
 LEAST_VOLUMES = 16
+# A run's name, its stated period, and the period that the data show.
+WrongPeriod = tuple[str, float, float]
 
 
 def fit_prf_maps(
@@ -42,15 +46,25 @@ def fit_prf_maps(
     radii_deg = _stimulated_radii_deg(plan)
     grid = FieldGrid.foveated(radii_deg[1], settings.prf.pixels)
 
-    def clean(index: int) -> CleanRun:
-        return _clean(plan.runs[index], prepared, index, grid, radii_deg, settings.prf)
+    def read(index: int) -> tuple[CleanRun, list[WrongPeriod]]:
+        run, series = plan.runs[index], prepared.series(index)
+        cleaned = _clean(run, series, grid, radii_deg, settings.prf)
+        return cleaned, _wrong_periods(run, series, settings.phase.assumed_delay_s)
 
     with stage("Fitting receptive fields"):
-        runs = thread_map(clean, range(len(plan.runs)), options.nprocs)
+        runs, periods = zip(*thread_map(read, range(len(plan.runs)), options.nprocs), strict=True)
+        wrong = [case for cases in periods for case in cases]
+        findings = [
+            period_finding(stated_s, {name: s for name, said_s, s in wrong if said_s == stated_s})
+            for stated_s in dict.fromkeys(case[1] for case in wrong)
+        ]
         given = settings.prf.hrf
         fitter = PrfFitter(runs, grid, given, partial(thread_map, nprocs=options.nprocs))
-        findings = _settle_hrf(fitter) if settings.prf.estimate_hrf else []
+        if settings.prf.estimate_hrf:
+            obstacle = fitter.estimate_hrf()
+            findings += hrf_findings(fitter.hrf.peak_s, obstacle)
         whole = fitter.fit(settings.prf.least_z)
+        findings += run_findings(fitter, whole, [run.name for run in plan.runs])
         parts = {
             name: fitter.fit(settings.prf.least_z, volumes, units=evidence(whole) > 0)
             for name, volumes in _parts(fitter, plan.runs).items()
@@ -98,13 +112,11 @@ def _stimulated_radii_deg(plan: Plan) -> tuple[float, float]:
 
 def _clean(
     run: PlannedRun,
-    prepared: PreparedRuns,
-    index: int,
+    series: RunSeries,
     grid: FieldGrid,
     radii_deg: tuple[float, float],
     settings: PrfSettings,
 ) -> CleanRun:
-    series = prepared.series(index)
     if len(series.times_s) - series.confounds.shape[1] < LEAST_VOLUMES:
         raise InputError(
             run.path,
@@ -124,24 +136,13 @@ def _clean(
     return cleaned
 
 
-def _settle_hrf(fitter: PrfFitter) -> list[Finding]:
-    obstacle = fitter.estimate_hrf()
-    peak_s = fitter.hrf.peak_s
-    if obstacle:
-        message = (
-            f"The haemodynamic response was taken to peak at {peak_s:.1f} s and not estimated, "
-            f"because {obstacle}. An error in it shifts the fields along the stimulus's path; "
-            "`prf: {hrf_peak_s: ...}` in --config sets it."
-        )
-        return [Finding("hrf-assumed", message, "note")]
-    if not PLAUSIBLE_PEAK_S[0] <= peak_s <= PLAUSIBLE_PEAK_S[1]:
-        message = (
-            f"The haemodynamic response seems to peak at {peak_s:.1f} s, where 4 to 6 s is usual. "
-            f"The stimulus may have started {'later' if peak_s > 5 else 'earlier'} than the "
-            "protocol says: check `onset_s`, `frame_s` and `period_s`. Sizes suffer first."
-        )
-        return [Finding("hrf-implausible", message)]
-    return []
+def _wrong_periods(run: PlannedRun, series: RunSeries, delay_s: float) -> list[WrongPeriod]:
+    """Hold the periods of wedges and rings against the spectrum, as phase analysis does."""
+    sweeps = [block for block in run.stimulus if isinstance(block, Wedge | Ring)]
+    if len(sweeps) < len(run.stimulus):
+        return []
+    periods_s = measured_periods_s(series, sweeps, delay_s=delay_s)
+    return [(run.name, one.period_s, s) for one, s in zip(sweeps, periods_s, strict=True) if s]
 
 
 def _parts(fitter: PrfFitter, runs: Sequence[PlannedRun]) -> dict[str, np.ndarray]:

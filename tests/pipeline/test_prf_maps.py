@@ -120,6 +120,22 @@ def test_a_wrong_onset_raises_a_warning(onset_s):
     assert "hrf-implausible" in warnings
 
 
+def test_a_run_with_another_runs_apertures_is_named():
+    backwards = replace(BARS, frames=BARS.frames[::-1])
+    maps, _ = analyse([BARS] * 3, [BARS, backwards, BARS])
+    (finding,) = (one for one in maps.findings if one.code == "runs-disagree")
+    assert "predict run-1." in finding.message
+
+
+@pytest.mark.parametrize(
+    ("changes", "code"),
+    [({"direction": "ccw"}, "runs-disagree"), ({"period_s": 27}, "wrong-period")],
+)
+def test_a_wedge_run_that_is_described_wrongly_raises_a_warning(changes, code):
+    described = SWEEPS | {"wedgecw": replace(SWEEPS["wedgecw"], **changes)}
+    assert code in analyse(list(SWEEPS.values()), list(described.values()))[1]
+
+
 def test_noise_gives_no_map():
     maps, warnings = analyse([BARS], signal_percent=0)
     assert not any(one.visual_field.valid.any() for one in maps.hemispheres.values())
