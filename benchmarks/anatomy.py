@@ -12,6 +12,7 @@ import argparse
 import os
 import resource
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -37,12 +38,13 @@ from retinobids.volume.segmentation.settings import SegmentationSettings
 from tests.support import heads
 
 BASELINE = "baseline"
+WITH_MAPS = "bias+noise,maps"
 TEMPLATE = "MNI152 2009a"
 
 
-def timed_build(t1w, nprocs):
+def timed_build(t1w, nprocs, tissue_maps=None):
     wall, cpu = time.perf_counter(), time.process_time()
-    cortices, findings, metrics = build_cortices(t1w, None, SegmentationSettings(), nprocs)
+    cortices, findings, metrics = build_cortices(t1w, tissue_maps, SegmentationSettings(), nprocs)
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     cost = {
         "Warnings": sum(finding.level == "warning" for finding in findings),
@@ -81,6 +83,14 @@ def accuracy(cortices, folder, matrix):
     return row | {"Bridged %": f"{worst[-1]:.1f}"}
 
 
+def thresholded_maps(t1w, folder, scratch):
+    """Stand in for fMRIPrep's tissue maps, by thresholds on the clean and stripped image."""
+    brain = heads.spoilt_s1("stripped", t1w, folder)[0].data / heads.S1_WHITE_INTENSITY
+    white = np.clip((brain - 0.75) / 0.2, 0, 1)
+    grey = np.clip((brain - 0.35) / 0.25, 0, 1) - white
+    return heads.write_tissue_maps(scratch, Volume(grey, t1w.affine), Volume(white, t1w.affine))
+
+
 def s1_row(case, folder, nprocs):
     t1w = read_volume(folder / "T1w.nii.gz")
     if case == BASELINE:
@@ -94,13 +104,15 @@ def s1_row(case, folder, nprocs):
             for hemi, cortex in timed_build(read_mni_volume("t1"), nprocs)[0].items()
         }
         return {"T1w": "baseline: the template's surfaces", **accuracy(cortices, folder, None)}
-    t1w, matrix = heads.spoilt_s1(case, t1w, folder)
-    cortices, _, cost = timed_build(t1w, nprocs)
+    with tempfile.TemporaryDirectory() as scratch:
+        maps = thresholded_maps(t1w, folder, Path(scratch)) if case == WITH_MAPS else None
+        t1w, matrix = heads.spoilt_s1(case.removesuffix(",maps"), t1w, folder)
+        cortices, _, cost = timed_build(t1w, nprocs, maps)
     return {"T1w": case, **accuracy(cortices, folder, matrix), **soundness(cortices), **cost}
 
 
 def head_row(path, nprocs):
-    t1w: Volume = read_mni_volume("t1") if path is None else read_volume(path)
+    t1w = read_mni_volume("t1") if path is None else read_volume(path)
     cortices, metrics, cost = timed_build(t1w, nprocs)
     row = {
         "Head": TEMPLATE if path is None else path.name,
@@ -127,7 +139,7 @@ def print_table(function, jobs):
 
 
 def main():
-    cases = [*heads.S1_CASES, BASELINE]
+    cases = [*heads.S1_CASES, WITH_MAPS, BASELINE]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, default=os.environ.get("RETINOBIDS_TEST_DATA"))
     parser.add_argument("--only", nargs="*", choices=cases, default=cases, metavar="CASE")

@@ -18,9 +18,8 @@ from retinobids.volume.segmentation.tissues import classify_tissues
 
 SURFACES_BUILT = Finding(
     "surfaces-built",
-    "No FreeSurfer surfaces were found, so the occipital lobes' were built from the T1w. This "
-    "participant can join the border atlas, but the anatomical template needs a spherical "
-    "registration: for that, run FreeSurfer and give --fs-subjects-dir.",
+    "Surfaces built from the T1w can join the border atlas, but the anatomical template needs a "
+    "spherical registration: for that, run FreeSurfer and give --fs-subjects-dir.",
     "note",
 )
 
@@ -59,6 +58,7 @@ def build_cortices(
         inspection.check_tissues(tissues)
         white = find_white_matter(tissues, priors, settings)
         inspection.check_white_matter(white, tissues, priors)
+        inspection.check_exposure(block, white, tissues)
     with stage("Building the occipital surfaces"):
         lobes = thread_map(
             lambda hemi: build_lobe(hemi, block, tissues, white, settings), HEMIS, nprocs

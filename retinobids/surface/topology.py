@@ -28,7 +28,7 @@ _BY_CONTACT = (_GAPS.max(axis=2) == 1) @ _BITS
 def correct_topology(
     mask: np.ndarray, certainty: np.ndarray, limits: tuple[float, ...] = (0.5, 2.0, 8.0)
 ) -> np.ndarray:
-    """Return the largest part of `mask` with each handle either cut or filled.
+    """Return `mask` as one ball: each handle cut or filled, and each island dropped or joined.
 
     Parameters
     ----------

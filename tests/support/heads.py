@@ -1,6 +1,7 @@
 """Ways to spoil a T1w, and the measures by which its surfaces are judged."""
 
 import igl
+import nibabel as nib
 import numpy as np
 from nibabel import orientations
 from scipy import ndimage
@@ -11,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from retinobids.core.mesh import Mesh
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
+from retinobids.io.sources import TissueMaps
 from retinobids.surface.geodesics import distance_graph
 from retinobids.volume.segmentation.grids import box_grid, resampled
 
@@ -66,11 +68,34 @@ def stripped(t1w, pial_mm):
     return Volume(t1w.data * ndimage.binary_erosion(solid, iterations=4), t1w.affine)
 
 
+def with_wide_ventricles(t1w, white_mm):
+    """The head with its ventricles grown by 6 voxels, up to a thin wall under the cortex."""
+    shell = np.zeros(t1w.shape, bool)
+    shell[tuple(np.round(t1w.to_voxel(white_mm)).astype(int).T)] = True
+    wall = ndimage.binary_dilation(shell, iterations=2)
+    inside = ndimage.binary_fill_holes(wall) & ~wall
+    bright = np.median(t1w.data[inside])
+    fluid = ndimage.binary_opening(inside & (t1w.data < 0.45 * bright))
+    fluid = ndimage.binary_dilation(fluid, iterations=6, mask=inside)
+    return Volume(np.where(fluid, np.float32(0.25 * bright), t1w.data), t1w.affine)
+
+
+def write_tissue_maps(folder, grey, white):
+    paths = [folder / f"label-{name}_probseg.nii" for name in ("GM", "WM", "CSF")]
+    for path, volume in zip(paths, (grey, white), strict=False):
+        nib.save(nib.Nifti1Image(volume.data, volume.affine), path)
+    return TissueMaps(*paths)
+
+
 def distances_mm(points_mm, mesh):
     """The distance from each point to the nearest place on `mesh`."""
     points_mm = np.ascontiguousarray(points_mm, float)
     faces = mesh.faces.astype(np.int64)
     return np.sqrt(igl.point_mesh_squared_distance(points_mm, mesh.vertices, faces)[0])
+
+
+def smallest_angles_deg(mesh):
+    return np.degrees(igl.internal_angles(mesh.vertices, mesh.faces.astype(np.int64)).min(axis=1))
 
 
 def bridged_and_torn(reference, region, mesh, sources=60):
@@ -110,7 +135,8 @@ def freesurfer_surfaces(folder, hemi, matrix=None):
 
 S1_CASES = (
     "unchanged", "reoriented", "pitched", "tilted", "0.8mm", "1.2mm", "rescaled", "stripped",
-    "bias", "noise", "bias+noise", "half-contrast", "everything",
+    "bias", "noise", "bias+noise", "half-contrast", "everything", "noisy-background",
+    "wide-ventricles",
 )  # fmt: skip
 S1_WHITE_INTENSITY = 110
 
@@ -121,6 +147,13 @@ def spoilt_s1(case, t1w, folder):
     if case in ("stripped", "everything"):
         arrays = np.load(folder / "cortex.npz")
         t1w = stripped(t1w, np.vstack([arrays["lh_pial"], arrays["rh_pial"]]))
+    if case == "noisy-background":
+        # As in an MP2RAGE's uniform image, where air and bone take any value.
+        static = np.random.default_rng(0).uniform(0, 1.3 * S1_WHITE_INTENSITY, t1w.shape)
+        t1w = Volume(np.float32(np.where(t1w.data < 15, static, t1w.data)), t1w.affine)
+    if case == "wide-ventricles":
+        arrays = np.load(folder / "cortex.npz")
+        t1w = with_wide_ventricles(t1w, np.vstack([arrays["lh_white"], arrays["rh_white"]]))
     if case == "half-contrast":
         t1w = Volume(S1_WHITE_INTENSITY * np.sqrt(t1w.data / S1_WHITE_INTENSITY), t1w.affine)
     if case in ("pitched", "tilted", "everything"):

@@ -7,7 +7,7 @@ head coil changes fastest. A polynomial follows the trend to the edge of the bra
 import numpy as np
 from numpy.polynomial import legendre
 
-DEGREE = 4
+DEGREE = 3
 # The density, per unit of log intensity, of what is neither grey nor white matter.
 OTHER_DENSITY = 0.15
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NoReturn
 
 import numpy as np
+from scipy import ndimage
 
 from retinobids.core.cortex import Hemi
 from retinobids.core.errors import InputError
@@ -14,7 +15,7 @@ from retinobids.volume.segmentation.block import Block
 from retinobids.volume.segmentation.lobes import Lobe, WhiteMatter
 from retinobids.volume.segmentation.masks import BlockPriors
 from retinobids.volume.segmentation.placement import Placement
-from retinobids.volume.segmentation.tissues import FLUID, GREY, Tissues
+from retinobids.volume.segmentation.tissues import FLUID, GREY, WHITE, Tissues
 
 USE_FREESURFER = "run FreeSurfer's recon-all and give its subjects folder with --fs-subjects-dir."
 BEYOND_CORTEX_MM = 6.0
@@ -32,6 +33,7 @@ class Limit:
 
 
 _WHOLE_T1W = "Check that it is a T1-weighted image of a whole head, with a correct orientation"
+_FIELD_OF_VIEW = "Check the field of view, and any defacing or skull stripping"
 _QUALITY = "Check the image for motion and noise"
 LIMITS = {
     "voxel_size_mm": Limit(
@@ -52,7 +54,7 @@ LIMITS = {
     ),
     "missing_percent": Limit(
         (0, 1.5), (0, 8), "{:.0f}% of the back of the brain is outside the image or blank",
-        "Check the field of view, and any defacing or skull stripping",
+        _FIELD_OF_VIEW,
     ),
     "contrast": Limit(
         (0.13, 1), (0.08, 1), "grey matter is only {:.0%} darker than white matter", _WHOLE_T1W
@@ -68,6 +70,10 @@ LIMITS = {
     "unreached_percent": Limit(
         (0, 3), (0, 12), "{:.0f}% of the {side} occipital pole is far from any white matter that "
         "was found", "Check the image for lesions and shading",
+    ),
+    "exposed_mm2": Limit(
+        (0, 40), (0, 400), "about {:.0f} mm2 of the {side} white matter has no cortex over it, "
+        "as if the brain were cut off", _FIELD_OF_VIEW,
     ),
     "repaired_percent": Limit(
         (0, 2.5), (0, 8), "{:.1f}% of the {side} white matter had to change to remove handles",
@@ -127,6 +133,21 @@ class Inspection:
             gaps_mm = white.from_white_mm[pole & (tissues.levels > (FLUID + GREY) / 2)]
             unreached = (gaps_mm > BEYOND_CORTEX_MM).mean() if gaps_mm.size else 1
             self._judge("unreached_percent", 100 * unreached, hemi)
+
+    def check_exposure(self, block: Block, white: WhiteMatter, tissues: Tissues) -> None:
+        """Check that no white matter borders on blank voxels.
+
+        The template shrinks to fit a brain whose pole is cut off, so it would miss nothing.
+        """
+        either = white.masks["L"] | white.masks["R"]
+        bright = tissues.levels > (GREY + WHITE) / 2
+        blank = (block.t1w.data <= 0.02 * np.median(block.t1w.data[either])) & ~either
+        layers = round(1.6 / block.voxel_size_mm + 0.4)
+        exposed = ndimage.binary_dilation(blank & (white.behind_cut_mm > 3), iterations=layers)
+        for hemi, mask in white.masks.items():
+            self._judge(
+                "exposed_mm2", (exposed & mask & bright).sum() * block.voxel_size_mm**2, hemi
+            )
 
     def check_lobe(self, lobe: Lobe) -> None:
         """Check that a lobe is a disc that looks like cortex."""

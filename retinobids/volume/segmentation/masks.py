@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from retinobids.volume.segmentation.bias import estimate_bias
 from retinobids.volume.segmentation.block import Block
 from retinobids.volume.segmentation.grids import resampled
 from retinobids.volume.segmentation.priors import BrainTemplate, TissueProbabilities
@@ -81,10 +82,10 @@ def with_own_tissues(
     tissue = priors.expected_cerebrum & (grey + white > 0.9)
     if tissue.sum() <= 0.6 * priors.expected_cerebrum.sum() or not white[tissue].std() > 0:
         return None
-    detail = block.t1w.data - ndimage.uniform_filter(
-        block.t1w.data, round(20 / block.voxel_size_mm)
+    corrected = block.t1w.data / estimate_bias(
+        block.t1w.data, priors.grey, priors.white, block.step
     )
-    if not np.corrcoef(detail[tissue], white[tissue])[0, 1] > 0.5:
+    if not np.corrcoef(corrected[tissue], white[tissue])[0, 1] > 0.6:
         return None
     brain = ndimage.binary_dilation(grey + white > 0.5, iterations=3)
     return replace(

@@ -66,12 +66,12 @@ def classify_tissues(
     for _ in range(4):
         relative = image / white
         is_white = cerebrum & (relative > (1 + grey_ratio) / 2) & (relative < 1.3)
-        core = ndimage.binary_erosion(is_white)
-        white = field(image, core, WHITE_SIGMA_MM)
+        core = ndimage.binary_erosion(is_white) & (relative > (3 + grey_ratio) / 4)
+        white = white * field(relative, core, WHITE_SIGMA_MM)
         near = ndimage.binary_dilation(is_white)
         ribbon = ndimage.binary_dilation(near, iterations=max(round(0.8 / voxel_size_mm), 1))
         ribbon &= ~near & cerebrum & (relative < 1)
-        ribbon &= ~ndimage.binary_dilation(relative < 0.8 * grey_ratio)
+        ribbon &= ~ndimage.binary_dilation(relative < grey_ratio - (1 - grey_ratio) / 2)
         grey_ratio = field(image / white, ribbon, CONTRAST_SIGMA_MM)
     if not (core.any() and ribbon.any()):
         return Tissues(np.zeros_like(image), 0.0, noise, 0.0)
