@@ -30,7 +30,7 @@ say() { echo "[image, ${SECONDS} s] $*"; }
 fail() { echo "error: $*" >&2; exit 1; }
 
 # Each engine has build, entrypoint, save, and `confined MOUNT... -- COMMAND...`, which runs as an
-# unknown user with no network and nothing writable but the mounts.
+# unknown user with no network and nothing writable but the mounts and /dev/shm.
 if docker info > /dev/null 2>&1; then
     if [[ $(id -u) != 0 ]]; then user=$(id -u):$(id -g); fi  # Or its files could not be removed.
     build() { docker build "${arguments[@]}" .; }
@@ -44,7 +44,15 @@ if docker info > /dev/null 2>&1; then
     }
 else
     [[ $(id -u) == 0 ]] || fail "no Docker engine answers, and buildah needs root here"
-    storage=(--root "$work/storage" --runroot "$work/run" --storage-driver vfs)
+    # vfs works anywhere, but copies the whole image at every step.
+    case $(stat --file-system --format %T "$work") in
+        ext2/ext3 | xfs | btrfs) driver=overlay ;;
+        *) driver=vfs ;;
+    esac
+    grep -qw overlay /proc/filesystems || driver=vfs
+    storage=(--root "$work/storage" --runroot "$work/run" --storage-driver "$driver")
+    # buildah then leaves no mount behind for the removal of the folder to trip over.
+    if [[ $driver == overlay ]]; then storage+=(--storage-opt overlay.skip_mount_home=true); fi
     build() {
         local base
         if [[ ! -e $work/base.done ]]; then
@@ -69,7 +77,7 @@ else
     confined() {
         # buildah has no --read-only, but these are all that another user could write to.
         local mounts=() folder
-        for folder in /tmp /var/tmp /run/lock /dev/shm; do
+        for folder in /tmp /var/tmp /run/lock; do
             mounts+=(--volume "$work/empty:$folder:ro")
         done
         while [[ $1 != -- ]]; do mounts+=(--volume "$1"); shift; done
@@ -99,10 +107,12 @@ confined -- retinobids /data /out neither 2> /dev/null || status=$?
 
 say "running both levels"
 mkdir -m 777 "$work/demo" "$work/out"
-confined "$work/demo:/demo" -- retinobids-demo /demo --quick --simulate-only
+confined "$work/demo:/demo" -- retinobids-demo /demo --quick --participants 3 --simulate-only
 for level in participant group; do
-    confined "$work/demo/bids:/data:ro" "$work/out:/out" -- retinobids /data /out "$level"
+    confined "$work/demo/bids:/data:ro" "$work/out:/out" -- retinobids /data /out "$level" 2>&1 |
+        tee "$work/$level.log"
 done
+if grep "could not run" "$work/participant.log"; then fail "the validator needs more than it has"; fi
 for file in sub-01.html group.html group/leave_one_out.tsv group/hemi-L_borders_variance.tsv; do
     [[ -s $work/out/$file ]] || fail "$file was not written"
 done

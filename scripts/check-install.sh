@@ -34,7 +34,8 @@ venv/bin/pip install --quiet --no-compile --constraint versions.txt "$package"
 venv/bin/python -c 'import numpy, retinobids; print("NumPy", numpy.__version__, retinobids.__file__)'
 
 [[ $(venv/bin/retinobids --version) == "retinobids $(cat "$checkout/version")" ]]
-venv/bin/retinobids-demo demo "${@:3}"
-[[ -n $(find demo -name sub-01.html) && -n $(find demo -name leave_one_out.tsv) ]]
-venv/bin/retinobids-stimulus --help > /dev/null
+venv/bin/retinobids-demo demo "${@:3}" 2>&1 | tee demo.log
+if grep "could not run" demo.log; then exit 1; fi  # Only a warning, but here it means a bad install.
+[[ -s demo/derivatives/sub-01.html && -s demo/derivatives/group/leave_one_out.tsv ]]
+venv/bin/retinobids-stimulus demo/bids/code/retinobids.yaml stimuli --pixels 64 --duration 20
 echo "Installed from $1 with the $2 dependencies, the demo ran both levels."

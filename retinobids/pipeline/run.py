@@ -12,7 +12,7 @@ from retinobids.core.errors import (
     StorageError,
     UsageError,
 )
-from retinobids.pipeline.caches import use_writable_caches
+from retinobids.pipeline.caches import nearest_existing, use_writable_scratch
 from retinobids.pipeline.executors import attempt_jobs
 from retinobids.pipeline.jobs import Job, Outcome
 from retinobids.pipeline.options import Level, Options
@@ -34,7 +34,7 @@ def run(options: Options, level: Level) -> None:
     from threadpoolctl import threadpool_limits
 
     _check_folders(options)
-    use_writable_caches(last_resort=options.output_dir)
+    use_writable_scratch(options.output_dir.absolute())
     from retinobids.pipeline.settings import load_settings
 
     load_settings(options.config)  # A bad file is one fault, not one for each participant.
@@ -76,7 +76,7 @@ def _check_folders(options: Options) -> None:
     if output == options.bids_dir.resolve():
         remedy = f"Choose another, such as {options.bids_dir / 'derivatives' / 'retinobids'}."
         raise UsageError(options.output_dir, "the output folder is the dataset itself", remedy)
-    existing = next(folder for folder in (output, *output.parents) if os.path.lexists(folder))
+    existing = nearest_existing(output)
     if not existing.is_dir():
         raise CannotCreateError(existing, "this is a file", "Choose another output folder.")
     if not options.dry_run and not os.access(existing, os.W_OK | os.X_OK):

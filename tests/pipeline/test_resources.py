@@ -1,7 +1,10 @@
 import os
+import tempfile
+from pathlib import Path
 
 import pytest
 
+from retinobids.pipeline import caches
 from retinobids.pipeline.caches import CACHE_VARIABLES, use_writable_caches
 from retinobids.pipeline.resources import SCHEDULER_VARIABLES, granted_cores, granted_memory_bytes
 from retinobids.pipeline.run import share_cores
@@ -73,3 +76,11 @@ def test_caches_move_only_when_home_is_unusable(tmp_path, monkeypatch):
     use_writable_caches()
     assert set(CACHE_VARIABLES) <= set(os.environ)
     assert os.environ["NUMBA_CACHE_DIR"] == str(tmp_path / "mine")
+
+
+def test_scratch_goes_with_the_output_when_there_is_no_tmp(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path)})
+    monkeypatch.setattr(tempfile, "tempdir", None)
+    monkeypatch.setattr(caches, "_temporary_folders", list)
+    caches.use_writable_scratch(tmp_path)
+    assert Path(tempfile.gettempdir()).parent == tmp_path
