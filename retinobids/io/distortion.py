@@ -41,10 +41,11 @@ def write_distortion(paths: ParticipantPaths, assessment: Assessment) -> None:
     for number, (name, field) in enumerate(assessment.fields.items(), 1):
         run = f"_run-{number}" if len(assessment.fields) > 1 else ""
         stem = paths.folder / "fmap" / f"{paths.subject}{run}_desc-preproc"
-        about = {"Units": "Hz", "Description": f"Smoothed and extended, from {name}."}
+        whole = {"SkullStripped": False}
+        about = whole | {"Units": "Hz", "Description": f"Smoothed and extended, from {name}."}
         write_volume(Path(f"{stem}_fieldmap.nii.gz"), _as_float32(field.hz), about)
         head = field.magnitude or Volume(np.ones(field.hz.shape), field.hz.affine)
-        write_volume(Path(f"{stem}_magnitude.nii.gz"), _as_float32(head))
+        write_volume(Path(f"{stem}_magnitude.nii.gz"), _as_float32(head), whole)
     summary, columns = assessment.summary, _voxel_columns(assessment.moves)
     rows = zip(*(values.tolist() for values in columns.values()), strict=True)
     write_table(paths.func("desc-distortionvoxels_metrics.tsv"), list(columns), rows, _VOXELS_ABOUT)

@@ -9,10 +9,16 @@ from retinobids.core.findings import Finding
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.pipeline.run_groups import RunGroup
-from retinobids.volume.coregistration import Anatomy, Coregistration, coregister, in_t1w
+from retinobids.volume.coregistration import (
+    LEAST_CONTRAST,
+    Anatomy,
+    Coregistration,
+    coregister,
+    in_t1w,
+)
 from retinobids.volume.fields.measured import Field
 from retinobids.volume.fields.placement import (
-    contrast_by_strength,
+    alignment_by_strength,
     correction_findings,
     field_coverage,
     place_field,
@@ -77,7 +83,9 @@ def place_corrected(
     warp = place_field(measured, mean, encoding)
     corrected = warp.correct(mean)
     registration = coregister(corrected, anatomy)
-    contrasts = contrast_by_strength(mean, warp, anatomy, plain.registration, registration)
+    best, separations = max(plain.registration, registration, key=lambda each: each.contrast), {}
+    if best.contrast >= LEAST_CONTRAST:
+        separations = alignment_by_strength(measured, mean, encoding, warp, anatomy, best.matrix)
     points_mm = mean.to_world(np.argwhere(signal)[::3])
     shift_mm = np.linalg.norm(warp.distort(points_mm)[0] - points_mm, axis=1)
     metrics = {
@@ -85,8 +93,7 @@ def place_corrected(
         "readout_s": encoding.readout_s,
         "median_shift_mm": round(float(np.median(shift_mm)), 2),
         "shift_95th_percentile_mm": round(float(np.percentile(shift_mm, 95)), 2),
-        "boundary_contrast_uncorrected": round(contrasts[0.0], 3),
-        "boundary_contrast_opposite_sign": round(contrasts[-1.0], 3),
+        "separation_by_strength": {f"{k:g}": round(v, 2) for k, v in sorted(separations.items())},
     }
-    findings += correction_findings(group.names, contrasts)
+    findings += correction_findings(group.names, separations)
     return Placement(group, corrected, registration, warp, tuple(findings), metrics)

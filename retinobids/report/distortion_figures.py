@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -80,13 +81,20 @@ def _panel(title: str, x_label: str) -> Figure:
     return figure
 
 
+def _plain_ticks(axes: Axes) -> None:
+    """Label a logarithmic axis without mathematical text, which the house style turns off."""
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.minorticks_off()
+
+
 def _distance_figure(summary: Summary) -> Figure:
     figure = _panel("Distance", "mm")
     axes = figure.axes[0]
     for name, label in (("euclidean_mm", "through space"), ("geodesic_mm", "along the cortex")):
         edges = BIN_EDGES[name]
         axes.stairs(summary.tallies[name].counts / np.diff(edges), edges, label=label, lw=1.4)
-    axes.set_ylabel("Voxels per mm")
+    axes.set(ylabel="Voxels per mm", yscale="log")
+    _plain_ticks(axes)
     axes.legend()
     return figure
 
@@ -95,6 +103,8 @@ def _ratio_figure(summary: Summary) -> Figure:
     figure = _panel("Ratio R", "Along the cortex / through space")
     figure.axes[0].stairs(summary.tallies["ratio"].counts, BIN_EDGES["ratio"], fill=True)
     figure.axes[0].axvline(CLEAR_RATIO, color=MUTED, lw=0.8, ls="--")
+    figure.axes[0].set_yscale("log")
+    _plain_ticks(figure.axes[0])
     return figure
 
 

@@ -12,7 +12,7 @@ _FIGURES = {
     "mean_euclidean_mm": ("Through space\nmm", 1, 1),
     "mean_geodesic_mm": ("Along cortex\nmm", 1, 1),
     "cross_bank_share": ("Cross-bank\n%", 0, 100),
-    "ratio_2_or_more_share": ("R ≥ 2\n%", 0, 100),
+    "ratio_2_or_more_share": ("R≥2\n%", 0, 100),
     "changed_area_share": ("Left their area\n%", 0, 100),
     "mean_border_shift_mm": ("Borders\nmm", 1, 1),
     "mean_angle_phase_before_deg": ("Angle phase\n° before", 0, 1),

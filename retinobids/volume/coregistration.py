@@ -15,10 +15,11 @@ from retinobids.volume.boundary import Boundary, BoundaryCost
 from retinobids.volume.grids import canonical, smoothed, within
 from retinobids.volume.intensity import signal_mask, without_shading
 from retinobids.volume.mutual_information import MutualInformation
+from retinobids.volume.rigid import rms_distance_mm
 
-# Boundary contrasts: wrong registrations reach 0.04, mirrored images 0.08, right ones 0.25 to 0.4.
+# Boundary contrasts: wrong registrations reach 0.04, mirrored images 0.08, right ones 0.2 to 0.4.
 LEAST_CONTRAST = 0.11
-_CONVINCING_CONTRAST = 0.2
+_CONVINCING_CONTRAST = 0.17
 _SCALP_MM = 6.0
 _MOST_DESCENTS = 4
 # Blur in mm and number of samples.
@@ -102,14 +103,20 @@ def coregister(image: Volume, anatomy: Anatomy) -> Coregistration:
     return best if best.contrast >= LEAST_CONTRAST else max(found, key=lambda each: each[1])[0]
 
 
-def refine(image: Volume, boundary: Boundary, start: np.ndarray) -> Coregistration:
+def refine(
+    image: Volume, boundary: Boundary, start: np.ndarray, *, samples: int = 20_000
+) -> Coregistration:
     """Improve `start` by the white surface, or keep it if the image shows no such boundary."""
-    cost = BoundaryCost(boundary, image, start)
+    cost = BoundaryCost(boundary, image, start, samples=samples)
     if not cost.usable:
         return Coregistration(start, 0.0)
     before = cost.contrast(start)
     sign = -1 if before < -LEAST_CONTRAST else 1  # Short repetition times brighten white matter.
     matrix = cost.refine(start, sign=sign)
+    if rms_distance_mm(matrix, start, cost.points_mm) > image.voxel_size_mm.min() / 2:
+        # The pairs were chosen in the wrong place.
+        cost = BoundaryCost(boundary, image, matrix, samples=samples)
+        matrix = cost.refine(matrix, sign=sign) if cost.usable else start
     after = sign * cost.contrast(matrix)
     if after < LEAST_CONTRAST:
         return Coregistration(start, min(sign * before, after))
@@ -135,7 +142,8 @@ def _by_boundary_alone(image: Volume, boundary: Boundary) -> Coregistration:
         return Coregistration(np.eye(4), 0.0)
     shifts = (np.indices((9, 9, 9)).reshape(3, -1).T - 4) * 3.0
     starts = sorted((from_matvec(np.eye(3), each) for each in shifts), key=cost.agreement)[-5:]
-    return refine(image, boundary, max(map(cost.refine, starts), key=cost.agreement))
+    rough = refine(image, boundary, max(map(cost.refine, starts), key=cost.agreement))
+    return refine(image, boundary, rough.matrix) if rough.contrast >= LEAST_CONTRAST else rough
 
 
 def in_t1w(image: Volume, matrix: np.ndarray) -> Volume:

@@ -31,17 +31,19 @@ class Field:
 def phase_in_radians(stored: np.ndarray, *, stated_radians: bool = False) -> np.ndarray:
     """Return a phase image in radians, from any of the scales that scanners use.
 
-    Integer scales put -pi at their lowest value: 0 to 4095 and -4096 to 4095 (Siemens), or -3142
-    to 3142 (GE, Philips). Any other range is taken to span one turn.
+    Noise makes most phase images span one whole turn, whatever their scale. One that falls short
+    of it has been masked, and is read as Siemens's: 0 to 4095, or -4096 to 4095.
     """
     low, high = float(stored.min()), float(stored.max())
-    if max(-low, high) <= (100 if stated_radians else 2.02 * np.pi):
+    reach = max(-low, high)
+    if reach <= (100 if stated_radians else 2.02 * np.pi):
         return stored.astype(float)
     if low >= 0 and 2048 < high <= 4096:
         low, high = 0, 4096
-    elif low < 0 and 3100 < max(-low, high) <= 4096:
-        high = 1000 * np.pi if max(-low, high) <= 3142 else 4096
-        low = -high
+    elif low < 0 and abs(low + high) < 0.02 * reach:
+        low, high = -reach, reach
+    elif low < 0 and reach <= 4096:
+        low, high = -4096, 4096
     return ((stored - low) / (high - low) * 2 - 1) * np.pi
 
 

@@ -35,7 +35,10 @@ def field_from_opposed(
     a uniform field, and is taken to be zero.
     """
     grid = images[0]
-    moved = [Volume(each.data / _brightness(each), each.affine) for each in images]
+    moved = [
+        Volume(image.data / _gain(image, encoding, grid) / _brightness(grid), image.affine)
+        for image, encoding in zip(images, encodings, strict=True)
+    ]
     unit_hz = 1 / np.mean(
         [np.linalg.norm(e.mm_per_hz(i.affine)) for e, i in zip(encodings, images, strict=True)]
     )
@@ -60,6 +63,22 @@ def field_from_opposed(
 
 def _brightness(image: Volume) -> float:
     return float(image.data[signal_mask(image)].mean())
+
+
+def _gain(image: Volume, encoding: Encoding, first: Volume) -> float:
+    """Return how much brighter the scanner made `image` than `first`.
+
+    A wrong gain passes for a slope of the field. Distortion keeps the sum along each line that is
+    dark at both ends, so those lines are compared. Without any, a gain near 1 is taken as 1.
+    """
+    if image.shape == first.shape:
+        lines = np.moveaxis([image.data, first.data], 1 + encoding.direction.axis, 1)
+        closed = (lines[:, [0, -1]] < 0.3 * _brightness(first)).all(axis=(0, 1))
+        ours, theirs = lines[:, :, closed].sum(axis=(1, 2), dtype=float)
+        if theirs > 0.3 * first.data.sum() and ours > 0:
+            return float(ours / theirs)
+    ratio = _brightness(image) / _brightness(first)
+    return 1.0 if 0.85 < ratio < 1.18 else ratio
 
 
 class _Level:
@@ -92,17 +111,25 @@ class _Level:
         along = np.array(self._steps) @ (grid.affine[:3, :3] / grid.voxel_size_mm)
         self._axes = [int(axis) for axis in np.abs(along).argmax(axis=1)]
         self._stretch = [float(row[axis]) for row, axis in zip(along, self._axes, strict=True)]
-        seen = [within(each.to_voxel(self._points_mm), each.shape, margin=-0.5) for each in images]
-        self._scales = [np.all(seen, axis=0).reshape(self._shape).astype(np.float32)] * len(images)
+        self._images, self._scales = images, [np.ones(self._shape, np.float32)] * len(images)
 
     def balance(self, coefficients: np.ndarray, *, same_contrast: bool) -> None:
-        """Scale each image to the first: by one factor, or smoothly if their contrasts differ."""
+        """Shade each image like the first, if their contrasts differ.
+
+        Tissue that any image lost beyond its field of view gets a scale of 0.
+        """
+        shift = self.lattice.evaluate(coefficients).reshape(-1, 1)
+        seen = [
+            within(image.to_voxel(self._points_mm + shift * step), image.shape, margin=-0.25)
+            for image, step in zip(self._images, self._steps, strict=True)
+        ]
+        self._scales = [np.all(seen, axis=0).reshape(self._shape).astype(np.float32)] * len(seen)
+        if same_contrast:
+            return
         corrected, _ = self._corrected(coefficients)
         for n in range(1, len(corrected)):
             first, other = (
-                each.mean()
-                if same_contrast
-                else smoothed(Volume(each, self._affine), _SHADING_SIGMA_MM).data + 0.02
+                smoothed(Volume(each, self._affine), _SHADING_SIGMA_MM).data + 0.02
                 for each in (corrected[0], corrected[n])
             )
             self._scales[n] = self._scales[n] * first / np.maximum(other, 1e-6)

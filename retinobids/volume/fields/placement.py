@@ -5,7 +5,8 @@ from scipy import ndimage
 
 from retinobids.core.findings import Finding
 from retinobids.core.volume import Volume
-from retinobids.volume.coregistration import LEAST_CONTRAST, Anatomy, Coregistration, refine
+from retinobids.volume.boundary import BoundaryCost
+from retinobids.volume.coregistration import Anatomy, refine
 from retinobids.volume.fields.measured import Field
 from retinobids.volume.fields.warp import Encoding, Warp
 from retinobids.volume.grids import voxel_centres_mm, within
@@ -13,8 +14,9 @@ from retinobids.volume.intensity import signal_mask, without_shading
 from retinobids.volume.mutual_information import MutualInformation
 
 _BLURS_MM = (4.0, 2.0, 1.5)
+_SAMPLES = 6000
 # How much better an alternative must align before the stated correction is doubted.
-_MARGIN = 0.02
+_MARGIN = 0.05
 _SIGN = (
     "The sign of PhaseEncodingDirection in the sidecars of the runs or of the field map is "
     "probably wrong, or the field map's echoes are swapped"
@@ -61,27 +63,39 @@ def place_field(field: Field, image: Volume, encoding: Encoding) -> Warp:
     return warp.centred(image.to_world(np.argwhere(signal)[::7]))
 
 
-def contrast_by_strength(
-    image: Volume, warp: Warp, anatomy: Anatomy, before: Coregistration, after: Coregistration
+def alignment_by_strength(
+    field: Field, image: Volume, encoding: Encoding, warp: Warp, anatomy: Anatomy, start: np.ndarray
 ) -> dict[float, float]:
-    """Return the boundary contrast under multiples of the correction, each registered anew."""
-    start = max(before, after, key=lambda each: each.contrast).matrix
-    contrasts = {0.0: before.contrast, 1.0: after.contrast}
-    for factor in _ALTERNATIVES.keys() - contrasts.keys():
-        corrected = warp.scaled(factor).correct(image)
-        contrasts[factor] = refine(corrected, anatomy.boundary, start).contrast
-    return contrasts
+    """Return the separation of grey from white matter under multiples of a correction, `warp`.
+
+    Each is registered anew from `start`.
+    """
+
+    def separation(variant: Warp) -> float:
+        corrected = variant.correct(image)
+        matrix = refine(corrected, anatomy.boundary, start, samples=_SAMPLES).matrix
+        cost = BoundaryCost(anatomy.boundary, corrected, matrix, samples=_SAMPLES)
+        return abs(cost.separation(matrix)) if cost.usable else 0.0
+
+    found = {factor: separation(warp.scaled(factor)) for factor in (1.0, *_ALTERNATIVES)}
+    if max(found.values()) > found[1.0]:  # A wrong sign also misplaces the field.
+        opposite = Encoding(encoding.direction, -encoding.readout_s)
+        found[-1.0] = separation(place_field(field, image, opposite))
+    return found
 
 
-def correction_findings(names: str, contrasts: dict[float, float]) -> list[Finding]:
+def correction_findings(names: str, separations: dict[float, float]) -> list[Finding]:
     """Return a warning if another strength or sign of the correction fits the anatomy better."""
-    best = max(_ALTERNATIVES, key=lambda factor: contrasts[factor])
-    if contrasts[best] < max(contrasts[1.0] + _MARGIN, LEAST_CONTRAST):
+    if not separations:
+        return []
+    best = max(_ALTERNATIVES, key=lambda factor: separations[factor])
+    if separations[best] < (1 + _MARGIN) * separations[1.0]:
         return []
     how, cause = _ALTERNATIVES[best]
     message = (
         f"Distortion correction of {names} aligns worse with the anatomy as the sidecars state it "
-        f"(boundary contrast {contrasts[1.0]:.2f}) than {how} ({contrasts[best]:.2f}). {cause}. "
-        "It was applied as stated: correct the sidecars, or pass --ignore fieldmaps."
+        f"than {how}: grey and white matter separate by {separations[1.0]:.2f} against "
+        f"{separations[best]:.2f}. {cause}. It was applied as stated: correct the sidecars, or "
+        "pass --ignore fieldmaps."
     )
     return [Finding("distortion-correction-worse", message)]

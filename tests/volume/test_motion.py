@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+from retinobids.core.motion import RunMotion
+from retinobids.core.volume import Volume
+from retinobids.volume.checks import motion_findings
+from retinobids.volume.motion import realign
+from retinobids.volume.rigid import rms_distance_mm
+from retinobids.volume.settings import AlignmentSettings
+from retinobids.volume.steady_state import unsettled_volumes
+from tests.support.scanner import SLAB, centres_mm, movement, scan, still_run
+
+PROBES_MM = centres_mm()[10:40:5, 5::5, 10:35:5].reshape(-1, 3)
+
+
+def errors_mm(found, poses):
+    """Compare poses relative to the first, since the reference's own is arbitrary."""
+    return [
+        rms_distance_mm(ours @ np.linalg.inv(found[0]), true @ np.linalg.inv(poses[0]), PROBES_MM)
+        for ours, true in zip(found, poses, strict=True)
+    ]
+
+
+def test_a_wander_and_a_jerk_of_three_voxels_are_recovered():
+    steps = np.cumsum(np.random.default_rng(1).normal(0, 0.25, (12, 6)), axis=0)
+    steps[8:] += [7, 2, -6, 4, 0, 3]
+    poses = [movement(step[:3], step[3:]) for step in steps]
+    data = np.stack([scan(pose, seed=n).data for n, pose in enumerate(poses)], axis=3)
+    found = realign(Volume(data, SLAB))
+    assert max(errors_mm(found.matrices, poses)) < 0.1
+    assert found.motion("run").framewise_displacement_mm.argmax() == 8
+
+
+def test_a_response_is_not_taken_for_motion():
+    run = still_run(scan(), 16)
+    run.data[:25, :9] *= 1 + 0.06 * np.sin(np.arange(16) * np.pi / 4, dtype=np.float32)
+    assert max(errors_mm(realign(run).matrices, [np.eye(4)] * 16)) < 0.04
+
+
+def test_a_blank_volume_does_not_derail_the_rest():
+    run = still_run(scan())
+    run.data[..., 3] = 0
+    assert max(errors_mm(realign(run).matrices, [np.eye(4)] * 8)) < 0.05
+
+
+@pytest.mark.parametrize("bright", range(5))
+def test_bright_first_volumes_are_counted_despite_a_drift(bright):
+    run = still_run(scan(), 30)
+    run.data[...] *= np.linspace(1.02, 0.98, 30, dtype=np.float32)
+    run.data[..., :bright] *= np.array([1.4, 1.15, 1.06, 1.025], np.float32)[:bright]
+    assert unsettled_volumes(run) == bright
+
+
+@pytest.mark.parametrize(
+    ("path_mm", "warned"),
+    [
+        (np.linspace(0, 2, 100), False),
+        (np.r_[np.zeros(50), np.full(50, 1.5)], False),
+        (np.arange(100) % 2 * 0.6, True),
+        (np.arange(100) // 7 % 2 * 1.2, True),
+        (np.linspace(0, 7, 100), True),
+    ],
+    ids=["drift", "one jerk", "shaking", "many jerks", "long slide"],
+)
+def test_heavy_motion_is_warned_of(path_mm, warned):
+    motion = RunMotion("run", np.outer(path_mm, [0, 0, 1]), np.zeros((100, 3)), np.zeros(100, bool))
+    codes = [finding.code for finding in motion_findings(motion, AlignmentSettings())]
+    assert codes == ["heavy-motion"] * warned
