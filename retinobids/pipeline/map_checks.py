@@ -11,7 +11,7 @@ from retinobids.core.findings import Finding
 from retinobids.pipeline.plan import Plan
 from retinobids.retinotopy.checks.orientation import measure_orientation, orientation_findings
 from retinobids.retinotopy.estimate import MapEstimate
-from retinobids.retinotopy.prf.phasors import symmetry
+from retinobids.retinotopy.prf.symmetry import rotational_symmetry
 from retinobids.retinotopy.stimulus import Apertures, Ring, Wedge
 
 # A fifth of one V1 as a small stimulus drives it.
@@ -59,7 +59,7 @@ def check_maps(
             f"and eccentricity run together. Add {lacking} runs to the protocol."
         )
         findings.append(Finding("one-coordinate", message))
-    wedges = symmetry(run.stimulus for run in plan.runs) if blocks else 1
+    wedges = rotational_symmetry([run.stimulus for run in plan.runs])
     found = measure_orientation(cortices, fields, wedges=wedges)
     keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS
     metrics["orientation"] = {k: v for k, v in asdict(found).items() if np.isfinite(v)}

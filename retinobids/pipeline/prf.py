@@ -24,11 +24,12 @@ from retinobids.retinotopy.phase.maps import phase_maps
 from retinobids.retinotopy.prf.checks import hrf_findings, run_findings
 from retinobids.retinotopy.prf.fit import PrfFitter
 from retinobids.retinotopy.prf.parts import first_half
-from retinobids.retinotopy.prf.phasors import as_responses, evidence, symmetry
+from retinobids.retinotopy.prf.phasors import as_responses, evidence
 from retinobids.retinotopy.prf.runs import CleanRun, clean_run
 from retinobids.retinotopy.prf.settings import PrfSettings
+from retinobids.retinotopy.prf.symmetry import mirror_symmetry, rotational_symmetry
 from retinobids.retinotopy.prf.vertex_maps import with_fit_maps
-from retinobids.retinotopy.stimulus import Ring, Wedge
+from retinobids.retinotopy.stimulus import Ring, RunStimulus, Wedge
 
 LEAST_VOLUMES = 16
 # A run's name, its stated period, and the period that the data show.
@@ -77,7 +78,7 @@ def fit_prf_maps(
         findings.append(Finding("no-split-halves", message, "note"))
 
     with stage("Assigning receptive fields to the cortex"):
-        wedges = symmetry(run.stimulus for run in plan.runs)
+        wedges = rotational_symmetry([run.stimulus for run in plan.runs])
         seed = options.random_seed
         responses = as_responses(whole, parts, radius_deg=radii_deg[1], wedges=wedges, seed=seed)
         maps = phase_maps(responses, {}, prepared.units, cortices, settings.phase, seed=seed)
@@ -106,6 +107,12 @@ def _stimulated_radii_deg(plan: Plan) -> tuple[float, float]:
             f"the runs show only {kinds.pop().__name__.lower()}s, which cannot locate a receptive "
             "field in two dimensions",
             "Use --method phase, which maps the one coordinate that they encode.",
+        )
+    if left_open := mirror_symmetry([run.stimulus for run in plan.runs]):
+        raise InputError(
+            f"sub-{plan.label}",
+            f"the stimuli are symmetric, so no fit can tell {left_open}",
+            "Include runs that sweep along another axis, and check `file` and `time_axis`.",
         )
     return radii_deg
 
@@ -151,7 +158,16 @@ def _parts(fitter: PrfFitter, runs: Sequence[PlannedRun]) -> dict[str, np.ndarra
     parts = {} if half is None else {"1": half, "2": ~half}
     for session in dict.fromkeys(run.session for run in runs):
         inside = np.array([run.session == session for run in runs])
-        kinds = {type(block) for run in runs if run.session == session for block in run.stimulus}
-        if session and not inside.all() and kinds not in ({Wedge}, {Ring}):
+        own = [run.stimulus for run in runs if run.session == session]
+        if session and not inside.all() and _maps_alone(own, [run.stimulus for run in runs]):
             parts[f"ses-{session}"] = inside[fitter.run_of_volume]
     return parts
+
+
+def _maps_alone(stimuli: Sequence[RunStimulus], everything: Sequence[RunStimulus]) -> bool:
+    kinds = {type(block) for stimulus in stimuli for block in stimulus}
+    return (
+        kinds not in ({Wedge}, {Ring})
+        and mirror_symmetry(stimuli) is None
+        and rotational_symmetry(stimuli) == rotational_symmetry(everything)
+    )

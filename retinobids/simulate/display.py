@@ -50,9 +50,10 @@ class Schedule:
 def schedule(stimulus: RunStimulus, start_s: float, stop_s: float) -> Schedule:
     """Return steps that end at each reversal, each frame of a movie and each end of a block."""
     half_s = 0.5 / FLICKER_HZ
-    edges = [np.arange(np.ceil(start_s / half_s), stop_s / half_s) * half_s, [start_s, stop_s]]
+    reversals_s = np.arange(np.ceil(start_s / half_s), stop_s / half_s) * half_s
+    edges = [np.r_[start_s, reversals_s, stop_s]]
     for block in stimulus:
-        edges.append([block.onset_s, end_s((block,))])
+        edges.append(np.array([block.onset_s, end_s((block,))]))
         if isinstance(block, Apertures):
             edges.append(block.onset_s + block.frame_s * np.arange(len(block.frames)))
     edges_s = np.unique(np.clip(np.concatenate(edges), start_s, stop_s).round(4))
@@ -109,7 +110,7 @@ def _state(block: Block, times_s: np.ndarray) -> np.ndarray:
     shown = (times_s >= block.onset_s) & (times_s < end_s((block,)))
     if isinstance(block, Apertures):
         frame = frame_index(block, times_s)
-        return np.where(shown & block.frames.any(axis=(1, 2))[frame], frame, -1)
+        return np.where(shown & (block.frames.max(axis=(1, 2))[frame] > 0), frame, -1)
     cell = np.floor(centre_position(block, times_s) * PATH_CELLS + 1e-6)
     return np.where(shown, np.nan_to_num(cell, nan=-1), -1).astype(int)
 

@@ -19,7 +19,9 @@ from retinobids.pipeline.plan import Plan, PlannedRun
 from retinobids.pipeline.prepared import PreparedRuns
 from retinobids.pipeline.prf import fit_prf_maps
 from retinobids.pipeline.settings import Settings
+from retinobids.retinotopy.apertures import FieldGrid, render_apertures
 from retinobids.retinotopy.prf.settings import PrfSettings
+from retinobids.retinotopy.stimulus import Apertures
 from retinobids.simulate.bars import sweeping_bars
 from retinobids.simulate.design import wedges_and_rings
 from retinobids.simulate.responses import ReceptiveFields, simulate_series
@@ -92,8 +94,17 @@ def test_bars_give_maps_sizes_halves_and_sessions():
         assert one.visual_field.valid[truth.labels == 0].mean() < 0.02
 
 
-def test_two_wedges_are_told_apart_by_hemisphere():
-    maps, warnings = analyse(list(SWEEPS.values()))
+def as_movie(block):
+    times_s = np.arange(0.25, 144, 0.5)
+    frames = render_apertures(
+        (block,), FieldGrid.uniform(8.5, 64), times_s, wedge_radii_deg=(0.2, 8.5)
+    )
+    return Apertures(frames=frames, width_deg=17, frame_s=0.5)
+
+
+@pytest.mark.parametrize("describe", [lambda block: block, as_movie])
+def test_two_wedges_are_told_apart_by_hemisphere(describe):
+    maps, warnings = analyse(list(SWEEPS.values()), list(map(describe, SWEEPS.values())))
     assert not warnings
     assert (errors([maps.hemispheres[hemi].visual_field for hemi in HEMIS]) < [4, 0.2]).all()
 
@@ -147,6 +158,8 @@ def test_noise_gives_no_map():
     [
         ([SWEEPS["wedgecw"]], None, "only wedges"),
         ([SWEEPS["ringexp"]], None, "only rings"),
+        ([sweeping_bars(directions_deg=[0, 180])], None, "up from down"),
+        ([sweeping_bars(directions_deg=[45, 225])], None, "upper left from lower right"),
         ([BARS], [replace(BARS, onset_s=6000)], "does not change"),
     ],
 )

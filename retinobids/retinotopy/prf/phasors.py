@@ -4,15 +4,14 @@ Each field becomes the response that an ideal wedge and an ideal ring would have
 Both methods then share one way from voxels to vertices, and one way of telling wedges apart.
 """
 
-from collections.abc import Iterable, Mapping
-from math import gcd
+from collections.abc import Mapping
 
 import numpy as np
 
 from retinobids.retinotopy.assignment.response import Response
 from retinobids.retinotopy.phase.codes import Code
 from retinobids.retinotopy.prf.statistics import PARAMETERS, UnitFields
-from retinobids.retinotopy.stimulus import Apertures, Ring, RunStimulus, Wedge
+from retinobids.retinotopy.stimulus import Ring, Wedge
 
 # The ideal ring's path, as shares of the stimulus's radius, and the share of a cycle that it
 # takes: its ends stay far enough apart never to be mistaken for each other.
@@ -21,14 +20,6 @@ RING_SHARE = 0.7
 # The squared z that the best of all fields takes from noise alone.
 CHANCE_Z_SQUARED = 7.0
 NOISE_SAMPLES = 6
-
-
-def symmetry(stimuli: Iterable[RunStimulus]) -> int:
-    """Return how many positions around fixation the stimuli cannot tell apart."""
-    blocks = [block for stimulus in stimuli for block in stimulus]
-    if any(isinstance(block, Apertures) for block in blocks):
-        return 1
-    return gcd(*(block.wedges for block in blocks if isinstance(block, Wedge))) or 1
 
 
 def evidence(fields: UnitFields) -> np.ndarray:

@@ -59,9 +59,8 @@ def search(model: Model, data: np.ndarray, total: np.ndarray) -> tuple[np.ndarra
         along[:, chunk] = scores[np.arange(len(scores)), best[:, chunk]]
     rising, falling = along[0].clip(0) ** 2, along[1].clip(max=0) ** 2
     suppressed = falling - rising > SUPPRESSION_MARGIN * (total - falling) / model.volumes
-    return model.search_fields[np.where(suppressed, *best[::-1])], np.where(
-        suppressed, *along[::-1]
-    )
+    choice = suppressed.astype(int), np.arange(len(data))
+    return model.search_fields[best[choice]], along[choice]
 
 
 def refine(model: Model, data: np.ndarray, start: np.ndarray, total: np.ndarray) -> Solution:

@@ -115,6 +115,15 @@ def test_noise_flat_and_suppressed_units_carry_no_evidence():
     assert not evidence(fields).any()
 
 
+def test_a_run_outside_the_field_of_view_is_passed_over():
+    missing = scan()
+    missing.data[:] = np.nan
+    assert np.isnan(fitter_of((missing, BARS)).fit(3).x_deg).all()
+    fitter = fitter_of((scan(), BARS), (missing, BARS))
+    assert "too few" in fitter.estimate_hrf()
+    assert np.median(distance_deg(fitter.fit(3))) < 0.2
+
+
 def test_halves_are_made_only_if_each_covers_the_field():
     fitter = fitter_of((scan(), BARS))
     half = first_half(fitter.model, fitter.run_of_volume)
