@@ -79,7 +79,7 @@ def test_the_user_is_told_and_not_warned(built):
     assert [(f.code, f.level) for f in findings] == [
         ("surfaces-built", "note"),
         ("tissue-maps", "note"),
-    ]
+    ], findings[-1].message
     assert "spherical registration" in findings[0].message
     assert np.isfinite(list(metrics.values())).all()
     assert "--fs-subjects-dir" in surface_plate(t1w, cortices).caption

@@ -6,7 +6,7 @@ from typing import NoReturn
 import numpy as np
 from scipy import ndimage
 
-from retinobids.core.cortex import Hemi
+from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError
 from retinobids.core.findings import Finding
 from retinobids.core.volume import Volume
@@ -125,7 +125,7 @@ class Inspection:
     def check_white_matter(self, white: WhiteMatter, tissues: Tissues, priors: BlockPriors) -> None:
         """Check that neither hemisphere has leaked or stops short of the pole."""
         depth_mm = priors.behind_cut_mm[priors.expected_cerebrum].max()
-        for hemi, sign in (("L", -1), ("R", 1)):
+        for hemi, sign in zip(HEMIS, (-1, 1), strict=True):
             side = (priors.behind_cut_mm > 0) & (sign * priors.rightwards_mm > 0)
             expected = max(float(priors.template_white[side].sum()), 1)
             self._judge("white_volume_ratio", white.masks[hemi].sum() / expected, hemi)
@@ -142,7 +142,7 @@ class Inspection:
         either = white.masks["L"] | white.masks["R"]
         bright = tissues.levels > (GREY + WHITE) / 2
         blank = (block.t1w.data <= 0.02 * np.median(block.t1w.data[either])) & ~either
-        layers = round(1.6 / block.voxel_size_mm + 0.4)
+        layers = round(1.6 / block.voxel_size_mm)
         exposed = ndimage.binary_dilation(blank & (white.behind_cut_mm > 3), iterations=layers)
         for hemi, mask in white.masks.items():
             self._judge(

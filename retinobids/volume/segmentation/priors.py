@@ -65,7 +65,8 @@ class BrainTemplate:
             (self.outside_cerebrum_mm.data > RIM_MM),
             (z_mm < -12) & (y_mm < -8) & ((np.abs(x_mm) < 18) | (z_mm < -34)),
         )
-        return Volume(np.float32((self.outside_brain_mm.data <= RIM_MM) & ~below), self.t1w.affine)
+        inside = (self.outside_brain_mm.data <= RIM_MM) & ~below
+        return Volume(inside.astype(np.float32), self.t1w.affine)
 
     def _distance_from(self, mask: np.ndarray) -> Volume:
         outside = ~ndimage.binary_fill_holes(mask)
