@@ -7,8 +7,8 @@ from retinobids.core.mesh import Mesh
 from retinobids.surface.linear import factorise
 from retinobids.surface.patch import boundary_loops, cap_holes, largest_sheet, neighbour_mean
 
-# Area distortion changes by under 1% after the third step on an occipital lobe.
-_RELAXATION_STEPS = 3
+# An occipital lobe settles in three steps, and a piece with large holes in about ten.
+_MOST_STEPS, _LEAST_GAIN = 15, 0.03
 # In mm squared; below this a triangle is too small for its orientation to be trusted.
 _SMALLEST_AREA = 1e-9
 
@@ -83,7 +83,13 @@ def _relax(disc: Mesh, start: Mesh) -> np.ndarray:
         np.zeros((0, 2), order="F"),
         0.0,
     )
-    flat = Mesh(igl.slim_solve(state, _RELAXATION_STEPS), disc.faces)
-    if not (flat.face_area_vectors()[:, 2] > 0).all():  # A degenerate triangle defeats SLIM.
-        flat = start
+    flat, distortion = start, np.inf
+    for _ in range(_MOST_STEPS):
+        relaxed = Mesh(igl.slim_solve(state, 1), disc.faces)
+        if not (relaxed.face_area_vectors()[:, 2] > 0).all():  # A degenerate triangle defeats SLIM.
+            break
+        flat, before = relaxed, distortion
+        distortion = np.abs(flat.vertex_areas - disc.vertex_areas).sum() / disc.face_areas.sum()
+        if before - distortion < _LEAST_GAIN * distortion:
+            break
     return flat.vertices * np.sqrt(disc.face_areas.sum() / flat.face_areas.sum())

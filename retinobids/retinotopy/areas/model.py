@@ -16,7 +16,7 @@ from retinobids.retinotopy.areas.support import Support, find_support
 from retinobids.surface.grid import extended
 
 # How well the place is known where the signal ends.
-_EDGE_SD_MM = 1.2
+_EDGE_SD_MM = 1.0
 
 
 @dataclass(frozen=True, eq=False)

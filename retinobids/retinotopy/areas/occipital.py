@@ -10,7 +10,7 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.surface.flattening import flatten
-from retinobids.surface.patch import edge_graph, largest_sheet, neighbour_mean
+from retinobids.surface.patch import boundary_loops, edge_graph, largest_sheet, neighbour_mean
 
 # Medial, anterior and superior parts of the direction in which the pole is sought. The visual
 # areas lie more below the hindmost point than above it.
@@ -73,7 +73,7 @@ def _patch(cortex: Cortex, field_map: VisualFieldMap | None, radius_mm: float) -
     mean = neighbour_mean(lobe)
     for _ in range(min(round(2 * (_RIM_SMOOTHING_MM / graph.data.mean()) ** 2), 100)):
         beyond_mm = mean @ beyond_mm
-    flat, in_lobe = flatten(lobe, beyond_mm < 0)
+    flat, in_lobe = flatten(lobe, _without_holes(lobe, beyond_mm < 0))
     turned = _seen_from_behind(flat, lobe.vertices[in_lobe], from_pole_mm[in_lobe])
     return FlatPatch(turned, in_whole[in_lobe])
 
@@ -85,6 +85,18 @@ def _responding(lobe: Mesh, field_map: VisualFieldMap, central: np.ndarray) -> n
         return np.zeros(0, int)
     strong = valid & (field_map.weight >= np.percentile(field_map.weight[valid & central], 90) / 10)
     return largest_sheet(lobe, strong)[1]
+
+
+def _without_holes(lobe: Mesh, keep: np.ndarray) -> np.ndarray:
+    """Add to `keep` what it encloses, such as the floor of a sulcus just beyond the radius."""
+    rest = np.flatnonzero(~keep)
+    if not len(rest):
+        return keep
+    _, piece = csgraph.connected_components(lobe.adjacency[rest][:, rest], directed=False)
+    on_rim = np.isin(rest, np.concatenate([[], *boundary_loops(lobe)]))
+    filled = keep.copy()
+    filled[rest] = ~np.isin(piece, [np.bincount(piece).argmax(), *piece[on_rim]])
+    return filled
 
 
 def _seen_from_behind(flat: Mesh, position_mm: np.ndarray, from_pole_mm: np.ndarray) -> Mesh:

@@ -28,6 +28,8 @@ _LEAST_SLOPE, _FOLD_STIFFNESS = 0.3, 3.0
 _ECCENTRICITY_KNOTS = 4
 _TURN_SD_DEG = np.array([40.0, 15, 15, 15, 15, 0.5, 15, 15, 15, 15, 40])
 _TURN_CHANGE_SD_DEG = 6.0
+# The fit absorbs part of a smooth error, and leaves this much; measured on simulated maps.
+_EXPECTED_SCATTER, _SCATTER_LIMITS = 0.6, (0.6, 2.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,9 @@ def fit_placement(evidence: Evidence, start: Start, stiffness: float) -> Placeme
 
     steepness = plate.at_pixels(np.abs(plate.gradient @ across))
     error_mm = _standard_error(plate, stiffness, precision) / np.clip(steepness, 0.5, 2)
+    # As in any regression, the errors follow the scatter that is left about the fit.
+    scatter = 1.48 * np.median(np.abs(residual / sd)[start.inside & (start.trust > 0.3)])
+    error_mm *= np.clip(scatter / _EXPECTED_SCATTER, *_SCATTER_LIMITS)
     heights = (shares * start.trust[:, None]).T @ rings + 1e-6
     swings = np.diff(np.average(profile.turns_deg, axis=1, weights=heights))
     swings *= np.sign(np.diff(MERIDIANS_DEG))

@@ -11,7 +11,10 @@ _LEAST_V1_MM2 = 100.0
 _LEAST_ANGLE_SPAN_DEG = 40.0
 _LEAST_LOG_ECCENTRICITY_SPAN = 0.3
 # Of the slopes' directions within V1: 1 if they are all parallel, near 0 in noise.
-_LEAST_ORDER = 0.5
+_LEAST_ANGLE_ORDER, _LEAST_RING_ORDER = 0.7, 0.45
+_LEAST_ECCENTRICITY_ORDER = 0.5
+# Whole complexes reach 2,000 to 7,000; smoothed noise that passes the other tests, 600.
+_CONVINCING_MERIT, _LEAST_EXPLAINED_SHARE = 1200.0, 0.25
 # V1 runs forwards from the pole on the medial side, which is 0 on the flat map.
 _GREATEST_HEADING_DEG = 100.0
 _USUAL_V1_PLACE_MM, _V1_PLACE_SD_MM = 20 - 5j, 30.0
@@ -61,7 +64,22 @@ def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
 
 def _credible_bands(evidence: Evidence, prior: np.ndarray | None) -> list[Bands]:
     found = (nested_bands(evidence, axis, prior) for axis in candidate_axes(evidence))
-    return [bands for bands in found if _holds_a_hemifield(evidence, bands)]
+    responding_mm2 = _response(evidence).sum() * evidence.grid.pixel_area_mm2
+    return [
+        bands
+        for bands in found
+        if _holds_a_hemifield(evidence, bands)
+        and _eccentricity_order(evidence, bands) >= _LEAST_ECCENTRICITY_ORDER
+        # A fragment of the complex may be all that responds, but amid much else it is chance.
+        and (
+            _merit(evidence, bands) >= _CONVINCING_MERIT
+            or bands.explained_mm2.sum() >= _LEAST_EXPLAINED_SHARE * responding_mm2
+        )
+    ]
+
+
+def _response(evidence: Evidence) -> np.ndarray:
+    return evidence.trust * np.minimum(evidence.weight, 1)
 
 
 def _merit(evidence: Evidence, bands: Bands) -> float:
@@ -81,19 +99,34 @@ def _holds_a_hemifield(evidence: Evidence, bands: Bands) -> bool:
     own = (bands.band == 0) & (evidence.trust > 0.5)
     if own.sum() * evidence.grid.pixel_area_mm2 < _LEAST_V1_MM2:
         return False
-    for image, least_span in (
-        (evidence.elevation_deg, _LEAST_ANGLE_SPAN_DEG),
-        (evidence.log_eccentricity, _LEAST_LOG_ECCENTRICITY_SPAN),
+    for image, least_span, least_order in (
+        (evidence.elevation_deg, _LEAST_ANGLE_SPAN_DEG, _LEAST_ANGLE_ORDER),
+        (evidence.log_eccentricity, _LEAST_LOG_ECCENTRICITY_SPAN, _LEAST_RING_ORDER),
     ):
-        slope = evidence.grid.slope(image, 2.0, evidence.trust)[own]
+        slope = evidence.grid.slope(image, 2.5, evidence.trust)[own]
         order = np.abs(np.mean(slope / (np.abs(slope) + 1e-12)))
-        if order < _LEAST_ORDER or np.ptp(np.percentile(image[own], [5, 95])) < least_span:
+        if order < least_order or np.ptp(np.percentile(image[own], [5, 95])) < least_span:
             return False
     return True
 
 
+def _eccentricity_order(evidence: Evidence, bands: Bands) -> float:
+    """Return the share of the variance of eccentricity over V1 to V3 that one bowl explains.
+
+    Heavily smoothed noise can imitate a V1, but not neighbours that carry on its eccentricity.
+    """
+    own = (bands.band < 3) & (evidence.trust > 0.5) & ~evidence.confluence
+    own |= bands.axis.core
+    values = evidence.grid.blur(evidence.log_eccentricity, 1.5, evidence.trust)[own]
+    place = evidence.grid.place_mm[own]
+    x, y = place.real, place.imag
+    design = np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y])
+    residual = values - design @ np.linalg.lstsq(design, values)[0]
+    return float(1 - residual.var() / max(values.var(), 1e-12))
+
+
 def _is_ipsilateral(evidence: Evidence) -> bool:
-    weight = evidence.trust * np.minimum(evidence.weight, 1)
+    weight = _response(evidence)
     if weight.sum() * evidence.grid.pixel_area_mm2 < 3 * _LEAST_V1_MM2:
         return False
     return bool(np.average(np.cos(np.radians(evidence.elevation_deg)), weights=weight) < -0.3)

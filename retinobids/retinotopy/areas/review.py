@@ -8,6 +8,7 @@ from retinobids.core.findings import Finding
 from retinobids.retinotopy.areas.evidence import FOVEAL_OFFSET_DEG, Evidence
 from retinobids.retinotopy.areas.model import ModelAreas
 from retinobids.retinotopy.areas.profile import STRETCH_LABELS
+from retinobids.retinotopy.areas.start import WIDEST_GAP_MM
 from retinobids.surface.patch import boundary_loops
 
 _AREA_NAMES = {label: name for name, label in AREA_LABELS.items()}
@@ -51,11 +52,15 @@ def review_model(evidence: Evidence, model: ModelAreas) -> tuple[Finding, ...]:
     """Report what a smooth model could hide: gaps, cortex that defies it, and weak reversals."""
     support, findings = model.support, []
     early = np.isin(support.labels, [k for k in support.areas if k <= _LAST_EARLY_LABEL])
-    enclosed = ndimage.binary_fill_holes(support.extent) & early & ~support.measured
-    # Stimuli spare fixation, and blur cancels the responses to wedges around it.
+    enclosed = ndimage.binary_fill_holes(evidence.grid.closed(support.extent, WIDEST_GAP_MM / 2))
+    enclosed &= early & ~support.measured
+    # Stimuli spare fixation, blur cancels the responses around it, and their rim is ragged.
     fitted = model.eccentricity.log_eccentricity
-    least = max(evidence.log_eccentricity_range[0], np.log(_LEAST_GAP_DEG + FOVEAL_OFFSET_DEG))
-    enclosed &= model.placement.plate.image(fitted) > least
+    low, high = evidence.log_eccentricity_range
+    least = max(low, np.log(_LEAST_GAP_DEG + FOVEAL_OFFSET_DEG))
+    enclosed &= model.placement.plate.image(
+        (fitted > least) & (fitted < high - (high - low) / 8), False
+    )
     # Threads of single pixels are no gap.
     gaps, count = ndimage.label(ndimage.binary_opening(enclosed, np.ones((3, 3))))
     sizes_mm2 = np.bincount(gaps.ravel(), minlength=count + 1)[1:] * evidence.grid.pixel_area_mm2

@@ -14,6 +14,8 @@ from retinobids.surface.plate import Plate
 _USUAL_WIDTHS_MM = np.array([6.0, 15, 8, 10, 14, 14, 10, 8, 15, 6])
 _WIDTH_LIMITS_MM = (3.0, 35.0)
 _MARGIN_MM = 5.0
+# The model is carried across a scotoma up to this wide.
+WIDEST_GAP_MM = 24.0
 # V1's own tip is slit too: its two vertical meridians meet there, and blur to a horizontal one.
 _TIP_MM = 4.0
 _START_STIFFNESS = 3.0
@@ -76,7 +78,9 @@ def starting_placement(evidence: Evidence, bands: Bands) -> Start:
 def _plate(evidence: Evidence, bands: Bands) -> Plate:
     """Return the plate on the responding part of the bands, slit along the foveal confluence."""
     grid, axis = evidence.grid, bands.axis
-    covered = grid.closed((bands.band < OUTSIDE) & (evidence.trust > 0.3), 8.0) | axis.core
+    covered = (
+        grid.closed((bands.band < OUTSIDE) & (evidence.trust > 0.3), WIDEST_GAP_MM / 2) | axis.core
+    )
     pieces, _ = ndimage.label(grid.distance_mm(ndimage.binary_fill_holes(covered)) < _MARGIN_MM)
     slit = grid.distance_mm(axis.beyond_tip) < _TIP_MM
     return Plate.over(pieces == pieces[axis.core][0], grid.spacing_mm, axis.side * slit)

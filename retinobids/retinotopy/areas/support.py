@@ -14,6 +14,7 @@ from retinobids.retinotopy.areas.profile import STRETCH_LABELS
 # The area on V1's side of each one. An area is known only by its place in this chain.
 INNER_NEIGHBOUR = {2: 1, 3: 1, 4: 2, 5: 3, 6: 4, 7: 5}
 LEAST_AREA_MM2 = 30.0
+_LEAST_ISLAND_MM2 = 100.0
 _DISAGREEMENT_SDS = 5.0
 # Gaps up to twice this wide are bridged, and marked as inferred.
 _BRIDGE_RADIUS_MM = 4.0
@@ -67,8 +68,12 @@ def find_support(
     solid = measured & (grid.blur(measured, 1.5) > 0.4)
     extent = grid.closed(solid, _BRIDGE_RADIUS_MM) & plate.domain
     pieces, _ = ndimage.label(extent & (labels > 0))
-    attached = np.isin(pieces, np.setdiff1d(pieces[bands.axis.core], 0))
-    extent &= attached | (labels == 0)
+    sizes_mm2 = np.bincount(pieces.ravel()) * grid.pixel_area_mm2
+    # A scotoma may cut off a piece, which must then be too large and orderly to be chance.
+    order = np.bincount(pieces.ravel(), suited.ravel()) * grid.pixel_area_mm2
+    kept = (sizes_mm2 >= _LEAST_ISLAND_MM2) & (order >= sizes_mm2 / 2)
+    kept[[0, *pieces[bands.axis.core]]] = True
+    extent &= kept[pieces]
 
     areas = {0}
     for label in range(1, len(BAND_OF_LABEL)):
