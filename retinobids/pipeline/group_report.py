@@ -40,7 +40,7 @@ def group_page(group: GroupResult) -> str:
     views = [template_figures.TemplateView(template) for template in group.templates]
     atlases = [atlas for atlas in group.border_atlases.values() if atlas.probabilities.by_area]
     probabilities = [atlas_figures.probability_plate(atlases)] if atlases else []
-    template = (
+    template: list[Block] = (
         [*template_figures.template_plates(views), fit_table(group.templates)] if views else []
     )
     errors: list[Block] = [error_table(group.errors)] if group.errors else []

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from retinobids.atlas.borders.result import BorderAtlas
 from retinobids.core.areas import AREA_COLOURS, AREA_LABELS
+from retinobids.core.cortex import HEMIS
 from retinobids.report.colours import HEMI_COLOURS, INK
 from retinobids.report.figure import Plate, house_style, new_figure, plate
 from retinobids.report.flat_maps import HALO, HEMI_NAMES
@@ -55,11 +56,11 @@ def aligned_plate(atlases: Sequence[BorderAtlas]) -> Plate:
         opacity = float(np.clip(2 / np.sqrt(len(outlying)), 0.1, 0.6))
         for index, name in enumerate(atlas.border_names):
             lines = upright(atlas, atlas.aligned_mm[:, index])
-            style = {"color": border_colour(name)}
-            axes.plot(*_with_gaps(lines[~outlying]), lw=0.7, alpha=opacity, **style)
+            colour = border_colour(name)
+            axes.plot(*_with_gaps(lines[~outlying]), lw=0.7, alpha=opacity, color=colour)
             axes.plot(*_with_gaps(lines[outlying]), lw=0.9, ls=":", color=INK)
             mean = upright(atlas, atlas.model.mean_mm[index])
-            axes.plot(*mean.T, lw=2.4, label=name, zorder=3, **style)
+            axes.plot(*mean.T, lw=2.4, label=name, zorder=3, color=colour)
         figure.legend(loc="lower center", ncols=3, columnspacing=1.2)
         figures.append(figure)
     caption = (
@@ -132,8 +133,8 @@ def probability_plate(atlases: Sequence[BorderAtlas]) -> Plate:
         for name, chance in grid.by_area.items():
             if chance.max() > 0.5:
                 axes.contour(x_mm, y_mm, chance, [0.5], colors=INK, linewidths=0.6)
-                centre = (np.average(each, weights=chance**4) for each in (x_mm, y_mm))
-                axes.text(*centre, name, ha="center", weight="bold", path_effects=HALO)
+                x, y = (float(np.average(each, weights=chance**4)) for each in (x_mm, y_mm))
+                axes.text(x, y, name, ha="center", weight="bold", path_effects=HALO)
         figures.append(figure)
     caption = (
         "Colours mix in proportion to each area's probability under the shape model, and lines "
@@ -162,7 +163,7 @@ def spline_table(atlases: Sequence[BorderAtlas]) -> Table:
     rows = [
         [
             Cell(name, colour=border_colour(name)),
-            *(number(errors_mm.get((hemi, name)), 2) for hemi in "LR"),
+            *(number(errors_mm.get((hemi, name)), 2) for hemi in HEMIS),
             *(number(value, 2) for value in paper_mm),
         ]
         for name, paper_mm in PAPER_HAUSDORFF_MM.items()

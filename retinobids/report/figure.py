@@ -86,8 +86,9 @@ def new_figure(
 
     Fixed `margins_in` (left, bottom, right, top) halve the time that an automatic layout takes.
     """
-    layout = None if margins_in else "constrained"
-    figure = Figure((width_in, height_in), dpi=DOTS_PER_INCH, layout=layout)
+    figure = Figure(
+        (width_in, height_in), dpi=DOTS_PER_INCH, layout=None if margins_in else "constrained"
+    )
     if margins_in:
         left, bottom, right, top = np.divide(margins_in, [width_in, height_in] * 2)
         figure.subplots_adjust(left, bottom, 1 - right, 1 - top)

@@ -1,5 +1,6 @@
 """The protocol as it was understood, drawn so that a wrong description is seen at once."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -67,7 +68,7 @@ def describe_block(block: Block) -> str:
 
 def _identity(block: Block) -> object:
     if isinstance(block, Apertures):
-        return describe_block(block), hash(block.frames.sum(axis=1).tobytes())
+        return describe_block(block), zlib.crc32(np.ascontiguousarray(block.frames).data)
     return block
 
 
@@ -86,7 +87,7 @@ def _draw_run(same: Sequence[ShownRun], radii_deg: tuple[float, float]) -> Figur
         left, side = 0.05 + k * pitch, pitch - 0.05
         extent = (left, left + side, 0.75, 0.75 + side)
         axes.imshow(frame, "gray_r", vmin=-0.12, vmax=1.1, extent=extent)
-        axes.text(left + side / 2, 0.7, f"{time_s:.4g} s", ha="center", va="top", size=8)
+        axes.text(left + side / 2, 0.7, f"{round(time_s, 1):g} s", ha="center", va="top", size=8)
     centres = 0.025 + (np.arange(SNAPSHOTS) + 0.5) * pitch
     axes.plot(centres, np.full(SNAPSHOTS, 0.725 + pitch / 2), "+", color=LINE_COLOURS[1], ms=4)
     _draw_timeline(axes, run)
@@ -96,13 +97,19 @@ def _draw_run(same: Sequence[ShownRun], radii_deg: tuple[float, float]) -> Figur
 
 
 def _snapshot_times_s(run: ShownRun) -> np.ndarray:
-    """Return times through the first cycle, or through each part of a run of several blocks."""
+    """Return times through the first cycle, a movie's opening, or a whole run of several blocks."""
     start_s = min(block.onset_s for block in run.stimulus)
     first = run.stimulus[0]
     if len(run.stimulus) == 1 and not isinstance(first, Apertures):
         # At its onset a ring is half at each end of its path, which would hide its direction.
         eighths = np.arange(SNAPSHOTS) + isinstance(first, Ring)
         return start_s + first.period_s * first.moving_share * eighths / 8
+    if len(run.stimulus) == 1 and isinstance(first, Apertures):
+        # Close enough together to show which way the first sweep goes.
+        lit = np.flatnonzero(first.frames.any(axis=(1, 2)))
+        opening = lit[: max(len(lit) // 8, SNAPSHOTS)] if len(lit) else np.zeros(1)
+        frames = opening[np.linspace(0, len(opening) - 1, SNAPSHOTS).astype(int)]
+        return start_s + (frames + 0.5) * first.frame_s
     stop_s = min(end_s(run.stimulus), run.duration_s)
     return start_s + (stop_s - start_s) * (np.arange(SNAPSHOTS) + 0.4) / (SNAPSHOTS + 0.3)
 
@@ -120,6 +127,6 @@ def _draw_timeline(axes: Axes, run: ShownRun) -> None:
         if not isinstance(block, Apertures):
             cycles_s = np.arange(block.onset_s, stop_s, block.period_s)
             axes.vlines(place(cycles_s), 0.3, 0.46, color="white", lw=1)
-    axes.text(place(0), 0.25, "0 s", va="top", size=8, color=MUTED)
+    axes.text(0.05, 0.25, "0 s", va="top", size=8, color=MUTED)
     end = f"{run.duration_s:.4g} s"
-    axes.text(place(run.duration_s), 0.25, end, ha="right", va="top", size=8, color=MUTED)
+    axes.text(WIDTH_IN - 0.05, 0.25, end, ha="right", va="top", size=8, color=MUTED)

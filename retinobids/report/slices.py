@@ -16,7 +16,7 @@ PIXEL_MM = 0.4
 HALF_VIEW_MM = 45.0
 LOBE_DEPTH_MM = 35.0
 SHADING_MM = 10.0
-WHITE_COLOUR, PIAL_COLOUR = "#ffb000", "#56b4e9"
+WHITE_COLOUR, PIAL_COLOUR = "#ff7a00", "#56b4e9"
 # The axis that a slice cuts, its offset from the lobe's centre, and its name.
 CUTS = (
     (2, -10, "z"), (2, 8, "z"), (1, -6, "y"), (1, 10, "y"), (0, -12, "x"), (0, 12, "x"),

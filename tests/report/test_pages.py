@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from retinobids.core.areas import Delineation
+from retinobids.core.areas import Delineation, FlatPatch
 from retinobids.core.findings import Finding
+from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.names import ParticipantPaths
 from retinobids.io.sources import PreprocessedRun
@@ -18,9 +19,12 @@ from retinobids.pipeline.measure import measure_participant
 from retinobids.pipeline.participant_methods import participant_methods
 from retinobids.pipeline.participant_report import participant_page, write_participant_report
 from retinobids.pipeline.prediction import Prediction
+from retinobids.pipeline.result import HemisphereAreas
 from retinobids.pipeline.settings import Settings
+from retinobids.report.light_mesh import MAX_PATCH_VERTICES
 from retinobids.retinotopy.estimate import HemisphereMaps
 from retinobids.retinotopy.stimulus import Apertures
+from retinobids.surface.subdivision import subdivide_cortex
 from tests.support.reports import (
     MARKUP,
     PageContent,
@@ -209,3 +213,30 @@ def test_a_group_without_products_still_gathers_its_table(tmp_path):
     assert sum(row["edited"] == "true" for row in rows) == 14
     members = tuple(replace(member, tables={}) for member in group.members)
     assert "measurements" not in PageContent(group_page(replace(group, members=members))).ids
+
+
+@pytest.mark.slow
+def test_a_fine_mesh_with_every_map_as_noise_stays_under_15_mb():
+    result, rng = bare(), np.random.default_rng(0)
+    hemispheres, areas, prediction, cortices = {}, {}, {}, {}
+    for hemi, coarse in result.cortices.items():
+        cortices[hemi] = subdivide_cortex(subdivide_cortex(coarse))
+        surface = cortices[hemi].midthickness
+        lobe, indices = surface.submesh(surface.vertices[:, 1] < -35)
+        assert len(indices) > MAX_PATCH_VERTICES
+        angle, eccentricity, *others = rng.uniform(0, 10, (8, surface.vertex_count))
+        labels = rng.integers(0, 8, surface.vertex_count)
+        hemispheres[hemi] = HemisphereMaps(
+            visual_field=VisualFieldMap(angle * 18, eccentricity, others[0]),
+            extras={"snr": others[0], "delay": others[1]},
+        )
+        patch = FlatPatch(Mesh(lobe.vertices[:, ::2], lobe.faces), indices)
+        areas[hemi] = HemisphereAreas(
+            patch=patch, delineation=Delineation(labels, (), others[2] - 5)
+        )
+        prediction[hemi] = Prediction(others[3] * 18, others[4], labels)
+    maps = replace(result.maps, hemispheres=hemispheres)
+    result = replace(
+        mapped_participant(), cortices=cortices, maps=maps, areas=areas, prediction=prediction
+    )
+    assert len(participant_page(result, measure_participant(result, SETTINGS), SETTINGS)) < 15e6

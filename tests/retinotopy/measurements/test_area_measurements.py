@@ -175,3 +175,18 @@ def test_border_distance_ignores_length_and_spacing():
     assert border_distance_mm(line(0, 40, 0), line(10, 25, 1.5, 9)) == pytest.approx(1.5, abs=0.01)
     assert np.isnan(border_distance_mm(line(0, 10, 0), line(12, 25, 1)))
     assert np.isnan(border_distance_mm(line(0, 10, 0), line(5, 5, 1, 1)))
+
+
+def test_on_a_folded_cortex_the_band_is_the_sum_of_its_vertices(shared):
+    head = np.load(shared / "data" / "s1" / "cortex.npz")
+    cortex = Cortex("R", Mesh(head["rh_white"], head["rh_faces"]), head["rh_pial"])
+    labels, eccentricity = head["rh_area"], head["rh_eccentricity"]
+    mapped = MappedHemisphere(
+        cortex=cortex,
+        field_map=VisualFieldMap(head["rh_angle"], eccentricity, 1.0 * (labels > 0)),
+        delineation=Delineation(labels, (), eccentricity),
+        range_deg=(0.2, 8.5),
+    )
+    in_band_mm2 = cortex.midthickness.vertex_areas * ((eccentricity >= 1.5) & (eccentricity < 5))
+    found_mm2 = [row.band_area_mm2 for row in measured(mapped).areas]
+    assert found_mm2 == pytest.approx(np.bincount(labels, in_band_mm2)[1:], rel=0.02)
