@@ -4,8 +4,8 @@
     python benchmarks/prf.py --pyprf ENV/bin/pyprf          # python -m venv ENV; pip install pyprf
 
 Each program runs as its own process on one core, from files to files, and is charged all its CPU
-time. pyprf cannot change its haemodynamic response, so the simulation uses pyprf's; retinobids has
-to estimate it, with a family of curves that does not contain it.
+time. pyprf cannot change its haemodynamic response, so the simulation uses pyprf's. retinobids runs
+twice: given that response, and estimating it.
 """
 
 import argparse
@@ -32,14 +32,17 @@ RADIUS_DEG = 8.5
 SHAPE = (25, 20, 20)
 BARS = sweeping_bars(radius_deg=RADIUS_DEG, steps=20, blank_steps=10, step_s=1.0)
 VOLUMES = len(BARS.frames)
+RESPONSES = {"retinobids-given": Hrf(5, 0.35, 2.2), "retinobids-estimated": None}
 OUTPUTS = ("x_pos", "y_pos", "SD")
 
 
-def fit(series, stimulus, drift_order=None):
+def fit(series, stimulus, drift_order=None, given=None):
     """Return the fields of all units, none being passed over as noise, and the response."""
     grid = FieldGrid.foveated(stimulus[0].width_deg / 2, PrfSettings().pixels)
-    fitter = PrfFitter([clean_run(series, stimulus, grid, drift_order=drift_order)], grid, Hrf())
-    fitter.estimate_hrf()
+    run = clean_run(series, stimulus, grid, drift_order=drift_order)
+    fitter = PrfFitter([run], grid, given or Hrf())
+    if given is None:
+        fitter.estimate_hrf()
     return fitter.fit(least_z=0), fitter.hrf
 
 
@@ -88,14 +91,15 @@ def simulate(folder):
     return np.array([true.x_deg, true.y_deg, true.size_deg])
 
 
-def fit_files(folder):
+def fit_files(folder, program):
     """Do what pyprf does, from the same files to files of the same names."""
     data = nib.load(folder / "bold.nii").get_fdata(dtype=np.float32).reshape(-1, VOLUMES)
     times_s, offsets_s = np.arange(VOLUMES, dtype=float), np.full(len(data), 0.5)
-    fields, _ = fit(RunSeries(data, times_s, offsets_s, 1.0, np.empty((VOLUMES, 0))), (BARS,))
+    series = RunSeries(data, times_s, offsets_s, 1.0, np.empty((VOLUMES, 0)))
+    fields, _ = fit(series, (BARS,), given=RESPONSES[program])
     for name, values in zip(OUTPUTS, (fields.x_deg, fields.y_deg, fields.size_deg), strict=True):
         image = nib.Nifti1Image(values.reshape(SHAPE), np.eye(4))
-        image.to_filename(folder / f"retinobids_{name}.nii.gz")
+        image.to_filename(folder / f"{program}_{name}.nii.gz")
 
 
 def pyprf_config(folder):
@@ -138,7 +142,9 @@ def simulated(pyprf):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         true = simulate(folder)
-        commands = {"retinobids": [sys.executable, __file__, "--fit-files", folder]}
+        commands = {
+            name: [sys.executable, __file__, "--fit-files", folder, name] for name in RESPONSES
+        }
         if pyprf:
             commands["pyprf"] = [pyprf, "-config", pyprf_config(folder)]
         print(f"Simulated: {true.shape[1]} series of {VOLUMES} volumes")
@@ -159,10 +165,10 @@ if __name__ == "__main__":
     )
     parser.add_argument("--data", type=Path, default=os.environ.get("RETINOBIDS_TEST_DATA"))
     parser.add_argument("--pyprf", type=Path, help="pyprf's command, in its own environment")
-    parser.add_argument("--fit-files", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--fit-files", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.fit_files:
-        fit_files(arguments.fit_files)
+        fit_files(Path(arguments.fit_files[0]), arguments.fit_files[1])
     else:
         if arguments.data:
             measured(arguments.data)

@@ -17,7 +17,6 @@ from retinobids.pipeline.progress import stage
 from retinobids.pipeline.settings import Settings
 from retinobids.pipeline.threads import thread_map
 from retinobids.retinotopy.apertures import FieldGrid, stated_radii_deg
-from retinobids.retinotopy.checks.period import measured_periods_s, period_finding
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.phase.maps import phase_maps
@@ -32,8 +31,6 @@ from retinobids.retinotopy.prf.vertex_maps import with_fit_maps
 from retinobids.retinotopy.stimulus import Ring, RunStimulus, Wedge
 
 LEAST_VOLUMES = 16
-# A run's name, its stated period, and the period that the data show.
-WrongPeriod = tuple[str, float, float]
 
 
 def fit_prf_maps(
@@ -47,18 +44,12 @@ def fit_prf_maps(
     radii_deg = _stimulated_radii_deg(plan)
     grid = FieldGrid.foveated(radii_deg[1], settings.prf.pixels)
 
-    def read(index: int) -> tuple[CleanRun, list[WrongPeriod]]:
-        run, series = plan.runs[index], prepared.series(index)
-        cleaned = _clean(run, series, grid, radii_deg, settings.prf)
-        return cleaned, _wrong_periods(run, series, settings.phase.assumed_delay_s)
+    def clean(index: int) -> CleanRun:
+        return _clean(plan.runs[index], prepared.series(index), grid, radii_deg, settings.prf)
 
+    findings = []
     with stage("Fitting receptive fields"):
-        runs, periods = zip(*thread_map(read, range(len(plan.runs)), options.nprocs), strict=True)
-        wrong = [case for cases in periods for case in cases]
-        findings = [
-            period_finding(stated_s, {name: s for name, said_s, s in wrong if said_s == stated_s})
-            for stated_s in dict.fromkeys(case[1] for case in wrong)
-        ]
+        runs = thread_map(clean, range(len(plan.runs)), options.nprocs)
         given = settings.prf.hrf
         fitter = PrfFitter(runs, grid, given, partial(thread_map, nprocs=options.nprocs))
         if settings.prf.estimate_hrf:
@@ -141,15 +132,6 @@ def _clean(
             "Check `onset_s` and `frame_s`, which are in seconds.",
         )
     return cleaned
-
-
-def _wrong_periods(run: PlannedRun, series: RunSeries, delay_s: float) -> list[WrongPeriod]:
-    """Hold the periods of wedges and rings against the spectrum, as phase analysis does."""
-    sweeps = [block for block in run.stimulus if isinstance(block, Wedge | Ring)]
-    if len(sweeps) < len(run.stimulus):
-        return []
-    periods_s = measured_periods_s(series, sweeps, delay_s=delay_s)
-    return [(run.name, one.period_s, s) for one, s in zip(sweeps, periods_s, strict=True) if s]
 
 
 def _parts(fitter: PrfFitter, runs: Sequence[PlannedRun]) -> dict[str, np.ndarray]:

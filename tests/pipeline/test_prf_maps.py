@@ -138,13 +138,9 @@ def test_a_run_with_another_runs_apertures_is_named():
     assert "predict run-1." in finding.message
 
 
-@pytest.mark.parametrize(
-    ("changes", "code"),
-    [({"direction": "ccw"}, "runs-disagree"), ({"period_s": 27}, "wrong-period")],
-)
-def test_a_wedge_run_that_is_described_wrongly_raises_a_warning(changes, code):
-    described = SWEEPS | {"wedgecw": replace(SWEEPS["wedgecw"], **changes)}
-    assert code in analyse(list(SWEEPS.values()), list(described.values()))[1]
+def test_a_wedge_run_with_the_wrong_direction_raises_a_warning():
+    described = SWEEPS | {"wedgecw": replace(SWEEPS["wedgecw"], direction="ccw")}
+    assert "runs-disagree" in analyse(list(SWEEPS.values()), list(described.values()))[1]
 
 
 def test_noise_gives_no_map():
