@@ -6,6 +6,7 @@ from retinobids.atlas.template.result import Space, TemplateSummary
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.core.cortex import HEMIS
 from retinobids.core.findings import Finding
+from retinobids.io.edits import changed_label_files
 from retinobids.io.stored import StoredParticipant
 from retinobids.pipeline.cohort import (
     ResampledCohort,
@@ -15,7 +16,7 @@ from retinobids.pipeline.cohort import (
 )
 from retinobids.pipeline.group_template import SPACE_NAMES, GroupTemplates
 
-# The model explains two thirds of the paper's pooled maps, and is 11 degrees from a new participant's.
+# A template explains two thirds of the paper's maps, and is 11 degrees from a new person's.
 _LEAST_EXPLAINED_SHARE = 0.35
 _POOR_PREDICTION_DEG = 25.0
 
@@ -30,6 +31,12 @@ def cohort_findings(
         Finding("participant-left-out", f"sub-{label} is left out of the group. {reason}")
         for label, reason in left_out.items()
     ]
+    if edited := [each for each in participants if _has_new_edits(each)]:
+        message = (
+            f"The labels of {_named(edited)} changed after the participant level, so their borders "
+            "and sizes are out of date. Run the participant level again, then the group level."
+        )
+        findings.append(Finding("edits-not-applied", message))
     registered = [each for each in participants if registered_hemispheres(each)]
     if unregistered := [each for each in participants if each not in registered]:
         message = (
@@ -51,6 +58,8 @@ def template_findings(
     cohort: ResampledCohort, built: GroupTemplates, settings: TemplateSettings
 ) -> list[Finding]:
     """Return why a template is missing, and what is doubtful about one that was built."""
+    if not cohort.labelled:  # Nobody was resampled.
+        return [Finding("no-template", "There is no template: nobody has a sphere.reg.", "note")]
     findings = []
     spaces: Sequence[Space] = ("sym",) if "sym" in cohort.patches else HEMIS
     for space in (space for space in spaces if space not in built.templates):
@@ -135,6 +144,11 @@ def _extent_findings(
         )
         findings.append(Finding("mixed-stimulus-extents", message, "note"))
     return findings
+
+
+def _has_new_edits(participant: StoredParticipant) -> bool:
+    written = participant.provenance["Files"]
+    return any(changed_label_files(participant.paths, hemi, written) for hemi in HEMIS)
 
 
 def _named(participants: Iterable[StoredParticipant]) -> str:

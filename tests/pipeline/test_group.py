@@ -14,6 +14,7 @@ from retinobids.core.visual_field import wrap_deg
 from retinobids.io.names import ParticipantPaths
 from retinobids.io.stored import load_participant, read_table
 from retinobids.io.template import template_files
+from retinobids.io.writers import write_labels
 from retinobids.pipeline import group, group_template
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.prediction import predict, prediction_findings
@@ -70,6 +71,7 @@ def motley(tmp_path_factory):
     ParticipantPaths(root, "killed").provenance.unlink()
     cut = ParticipantPaths(root, "cut").vertex_map("R", "eccentricity")
     cut.write_bytes(cut.read_bytes()[:900])
+    write_labels(ParticipantPaths(root, "bare").labels("L"), np.ones(10242), "L")
     return root, run(root, report=True)
 
 
@@ -78,6 +80,7 @@ def test_each_irregular_participant_is_named_with_the_rule_applied(motley):
     assert "sub-cut_hemi-R" in messages["participant-left-out"]
     assert "sub-killed" in messages["participant-left-out"]
     assert "sub-bare" in messages["not-registered"]
+    assert "labels of sub-bare changed" in messages["edits-not-applied"]
     assert "5 degrees for sub-narrow" in messages["mixed-stimulus-extents"]
     assert "no right template" in messages["no-template"]
     assert not {"poor-template-fit", "mirrored-template", "folded-template"} & messages.keys()
@@ -210,7 +213,7 @@ def test_imported_measured_maps_give_a_template_that_predicts_them(shared, tmp_p
     start = [str(tmp_path / "bids"), str(tmp_path / "out")]
     common = ["--skip-bids-validation", "--nprocs", "1"]
     assert main([*start, "participant", "--maps-dir", str(tmp_path / "maps"), *common]) == 0
-    assert main([*start, "group", *common]) == 0
+    assert main([*start, "group", "--nprocs", "2"]) == 0
     newcomer = ["--template", start[1], "--participant-label", "new"]
     assert main([*start, "participant", *newcomer, *common]) == 0
 
