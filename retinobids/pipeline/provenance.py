@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import asdict
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -26,12 +27,11 @@ LIBRARIES = ("nibabel", "numba", "numpy", "scipy")
 
 def describe_run(plan: Plan, settings: Settings, options: Options) -> dict[str, Any]:
     """Return all that the results depend on. It holds no date, so equal runs give equal files."""
-    package = Path(retinobids.__file__).parent
     template = options.template
     record = {
         "FormatVersion": FORMAT_VERSION,
         "Version": retinobids.__version__,
-        "Code": _digest(json.dumps(folder_checksums(package, package.rglob("*.py"))).encode()),
+        "Code": _code_digest(),
         "Libraries": {name: metadata.version(name) for name in LIBRARIES},
         "Options": {
             "source": plan.source,
@@ -62,6 +62,13 @@ def source_uri(path: Path, bids_dir: Path) -> str:
     if path.is_relative_to(root):
         return f"bids:raw:{quote(path.relative_to(root).as_posix())}"
     return path.as_uri()
+
+
+@cache
+def _code_digest() -> str:
+    """Tell apart two checkouts of one version, whose results may differ."""
+    package = Path(retinobids.__file__).parent
+    return _digest(json.dumps(folder_checksums(package, package.rglob("*.py"))).encode())
 
 
 def _block(block: Block) -> dict[str, Any]:

@@ -87,11 +87,9 @@ def test_exports_are_in_freesurfers_and_neuropythys_terms(study):
     stored = api.load_participant(study[1], "01")
     paths, labels, angle_deg = stored.paths, stored.labels("R"), stored.visual_field("R").angle_deg
     exported = nib.load(paths.export("surf", "R", "retinobids_angle.mgz")).get_fdata().ravel()
-    np.testing.assert_allclose(
-        wrap_deg(CONVENTIONS["neuropythy"].angle_deg(exported) - angle_deg)[labels == 1],
-        0,
-        atol=1e-3,
-    )
+    error_deg = wrap_deg(CONVENTIONS["neuropythy"].angle_deg(exported) - angle_deg)
+    assert np.nanmax(np.abs(error_deg)) < 1e-3
+    assert (np.isnan(exported) == np.isnan(angle_deg)).all()
     assert -90 < np.median(exported[labels == api.AREA_LABELS["V2v"]]) < 0
     keys, _, names = nib.freesurfer.read_annot(paths.annotation("R"))
     assert {names[key] for key in keys[labels == 6]} == {b"hV4"}
@@ -110,6 +108,7 @@ def test_the_validator_finds_no_error_and_pybids_indexes_the_output(study):
     assert "90 straight up" in found.get_metadata()["Convention"]
 
 
+@pytest.mark.slow
 def test_the_same_input_gives_the_same_bytes_whatever_the_threads(study, tmp_path):
     api.run(study[0].bids_dir, tmp_path, skip_bids_validation=True, nprocs=2)
     assert folder_checksums(tmp_path) == folder_checksums(study[1])
@@ -120,6 +119,7 @@ def test_a_rerun_skips_what_is_current(copy, monkeypatch):
     assert command(copy[0], copy[1].root) == 0
 
 
+@pytest.mark.slow
 def test_a_rerun_with_another_radius_changes_eccentricities_and_keeps_strangers(copy, tmp_path):
     bids_dir, paths = copy
     before = api.load_participant(paths.root, "01").visual_field("L")
@@ -132,6 +132,7 @@ def test_a_rerun_with_another_radius_changes_eccentricities_and_keeps_strangers(
     assert (paths.folder / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_results_whole(copy, monkeypatch, capsys):
     bids_dir, paths = copy
     paths.flat("L").unlink()
@@ -147,6 +148,7 @@ def test_a_full_disk_leaves_the_earlier_results_whole(copy, monkeypatch, capsys)
     assert folder_checksums(paths.root) == before
 
 
+@pytest.mark.slow
 def test_corrections_are_used_marked_and_never_overwritten(copy):
     bids_dir, paths = copy
     automatic = read_labels(paths.labels("L"))
@@ -177,6 +179,7 @@ def test_another_programs_folder_is_not_written_into(study, tmp_path, capsys):
     assert "another dataset" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_api_analyses_in_memory_and_names_a_wrong_option(study):
     result = api.analyse(study[0].bids_dir, "sub-01", skip_bids_validation=True)
     stored = api.load_participant(study[1], "01")
@@ -185,6 +188,7 @@ def test_the_api_analyses_in_memory_and_names_a_wrong_option(study):
         api.run(study[0].bids_dir, study[1], nproc=2)
 
 
+@pytest.mark.slow
 def test_pure_noise_gives_a_report_with_no_areas(tmp_path):
     assert command(tiny_dataset(tmp_path, signal_percent=0).bids_dir, tmp_path / "out") == 0
     stored = api.load_participant(tmp_path / "out", "01")

@@ -50,7 +50,7 @@ class Orientation:
 def measure_orientation(
     cortices: Mapping[Hemi, Cortex], maps: Mapping[Hemi, VisualFieldMap], *, wedges: int = 1
 ) -> Orientation:
-    """Measure the more reliable three quarters of the maps; angles are known up to 360 / `wedges`."""
+    """Measure all but the weakest quarter of the maps; angles are known up to 360 / `wedges`."""
     parts, count = [], 0
     for hemi, field in maps.items():
         known = field.weight > 0
