@@ -71,13 +71,14 @@ class Delineation:
     borders
         Those that the data support, in the order of `BORDER_NAMES`.
     field_ratio
-        (n,) visual field ratio, negative in V1 in both hemispheres; NaN without data.
+        (n,) visual field ratio, negative in V1 in both hemispheres; NaN without data
+        and off the flat patch.
     probability
         (n, 8) of label 0 and of each area, if the method gives them.
     regularised
         The fitted model's maps inside the areas, if the method has a model.
     inferred
-        (n,) true where a label rests on the model and on no local signal.
+        (n,) true where a label rests on the model and on no local signal that agrees with it.
     edited
         Whether the labels are the user's corrections.
     """

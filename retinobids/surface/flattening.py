@@ -11,6 +11,8 @@ from retinobids.surface.patch import boundary_loops, cap_holes, largest_sheet, n
 _MOST_STEPS, _LEAST_GAIN = 15, 0.03
 # In mm squared; below this a triangle is too small for its orientation to be trusted.
 _SMALLEST_AREA = 1e-9
+# The stumps of a handle are crushed by the embedding, and would stall the relaxation.
+_CRUSHED_SHARE = 0.02
 
 
 def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
@@ -39,17 +41,13 @@ def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
             raise ValueError("only a piece of surface that has a boundary can be flattened")
         disc = cap_holes(sheet, loops[1:])
         start = _embed_in_circle(disc, loops[0])
-        folded = _folded_vertices(start)
-        if not folded.any():
+        areas = start.face_area_vectors()[:, 2]
+        if areas.min() > _SMALLEST_AREA:
             return Mesh(_relax(disc, start)[: sheet.vertex_count], sheet.faces), indices
-        sheet, kept = largest_sheet(sheet, ~folded[: sheet.vertex_count])
+        sound = np.ones(disc.vertex_count, bool)
+        sound[disc.faces[areas <= max(_CRUSHED_SHARE * areas.mean(), _SMALLEST_AREA)]] = False
+        sheet, kept = largest_sheet(sheet, sound[: sheet.vertex_count])
         indices = indices[kept]
-
-
-def _folded_vertices(flat: Mesh) -> np.ndarray:
-    folded = np.zeros(flat.vertex_count, bool)
-    folded[flat.faces[flat.face_area_vectors()[:, 2] < _SMALLEST_AREA]] = True
-    return folded
 
 
 def _embed_in_circle(disc: Mesh, rim: np.ndarray) -> Mesh:

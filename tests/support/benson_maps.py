@@ -11,6 +11,7 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
 from retinobids.io.fsaverage5 import read_fsaverage5
 from retinobids.surface.subdivision import subdivide_cortex
+from tests.support.benson import read_maps
 from tests.support.retinotopies import AREA_GROUPS, dice_by_area
 
 EARLY_AREAS = {name: AREA_GROUPS[name] for name in ("V1", "V2", "V3")}
@@ -41,7 +42,7 @@ def lay_benson_maps(shared, name, *, subdivisions=2, hemi="L", turn_deg=(0, 0, 0
     cortex = read_fsaverage5()["L"]
     for _ in range(subdivisions):
         cortex = subdivide_cortex(cortex)
-    data = np.load(shared / "data" / "benson2014" / f"{name}.npz")
+    data = read_maps(shared, name)
     sphere = Rotation.from_rotvec(turn_deg, degrees=True).apply(cortex.sphere)
     gap, nearest = cKDTree(data["sphere"]).query(sphere, distance_upper_bound=2.0)
     angle, eccentricity, area = (
@@ -52,4 +53,4 @@ def lay_benson_maps(shared, name, *, subdivisions=2, hemi="L", turn_deg=(0, 0, 0
         white = Mesh(cortex.white.vertices * [-1, 1, 1], cortex.white.faces[:, ::-1])
         cortex = Cortex("R", white, cortex.pial_mm * [-1, 1, 1])
     field_map = VisualFieldMap(elevation_deg(angle, hemi), eccentricity, np.isfinite(angle) * 1.0)
-    return LaidMaps(replace(cortex, sphere=None), field_map, LABEL_OF_REGISTERED[area])
+    return LaidMaps(replace(cortex, sphere=None), field_map, LABEL_OF_REGISTERED[area.astype(int)])

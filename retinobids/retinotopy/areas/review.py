@@ -51,16 +51,15 @@ def review_labels(
 def review_model(evidence: Evidence, model: ModelAreas) -> tuple[Finding, ...]:
     """Report what a smooth model could hide: gaps, cortex that defies it, and weak reversals."""
     support, findings = model.support, []
-    early = np.isin(support.labels, [k for k in support.areas if k <= _LAST_EARLY_LABEL])
-    enclosed = ndimage.binary_fill_holes(evidence.grid.closed(support.extent, WIDEST_GAP_MM / 2))
-    enclosed &= early & ~support.measured
-    # Stimuli spare fixation, blur cancels the responses around it, and their rim is ragged.
-    fitted = model.eccentricity.log_eccentricity
+    fitted = model.placement.plate.image(model.eccentricity.log_eccentricity)
     low, high = evidence.log_eccentricity_range
-    least = max(low, np.log(_LEAST_GAP_DEG + FOVEAL_OFFSET_DEG))
-    enclosed &= model.placement.plate.image(
-        (fitted > least) & (fitted < high - (high - low) / 8), False
-    )
+    # A bay counts as a gap too, except in the ragged rim where the stimulus ends.
+    bays = evidence.grid.closed(support.extent, WIDEST_GAP_MM / 2)
+    bays &= fitted < high - (high - low) / 8
+    enclosed = ndimage.binary_fill_holes(support.extent | bays) & ~support.measured
+    enclosed &= np.isin(support.labels, [k for k in support.areas if k <= _LAST_EARLY_LABEL])
+    # Stimuli spare fixation, and blur cancels the responses around it.
+    enclosed &= fitted > max(low, np.log(_LEAST_GAP_DEG + FOVEAL_OFFSET_DEG))
     # Threads of single pixels are no gap.
     gaps, count = ndimage.label(ndimage.binary_opening(enclosed, np.ones((3, 3))))
     sizes_mm2 = np.bincount(gaps.ravel(), minlength=count + 1)[1:] * evidence.grid.pixel_area_mm2
