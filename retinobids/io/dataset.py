@@ -13,6 +13,7 @@ from retinobids.io.files import read_json, reading
 from retinobids.io.sources import BidsFile
 
 IMAGE_EXTENSIONS = (".nii", ".nii.gz")
+_INHERITED = (".json", "_events.tsv")
 _PARTICIPANT = re.compile(r"sub-([A-Za-z0-9+]+)")
 
 
@@ -64,20 +65,12 @@ class ParticipantIndex:
     """
 
     def __init__(self, root: Path, label: str) -> None:
-        from bids import BIDSLayout, BIDSLayoutIndexer
-
-        for folder, _, _ in os.walk(root / f"sub-{label}", onerror=_refuse_unreadable):
-            if Path(folder).name in ("anat", "func", "fmap"):
-                require_folder(Path(folder), "the folder")
-        others = re.compile(rf"^/(?!sub-{re.escape(label)}(/|$))(?![^/]*(\.json|_events\.tsv)$).")
-        indexer = BIDSLayoutIndexer(validate=False, ignore=[others], index_metadata=False)
-        with warnings.catch_warnings(), reading(root, "a BIDS dataset"):
-            warnings.simplefilter("ignore")
-            layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
-        paths = sorted(Path(name) for name in layout.get(return_type="filename"))
+        folder = root / f"sub-{label}"
+        with reading(root, "a folder"):
+            self._paths = sorted(p for p in root.iterdir() if p.name.endswith(_INHERITED))
+        self._paths += _indexed(folder) if folder.is_dir() else []
+        self._sidecars = [path for path in self._paths if path.suffix == ".json"]
         self.label = label
-        self._paths = paths
-        self._sidecars = [path for path in paths if path.suffix == ".json"]
 
     def images(self, datatype: str, suffix: str | None = None) -> list[BidsFile]:
         """Return the NIfTI files in the `datatype` folders, without their metadata."""
@@ -128,6 +121,19 @@ def inherit_metadata(file: BidsFile, candidates: Iterable[Path]) -> BidsFile:
 def magnitude_images(files: Sequence[BidsFile]) -> list[BidsFile]:
     """Return `files` without the phase, real and imaginary parts of complex images."""
     return [file for file in files if file.entities.get("part", "mag") == "mag"]
+
+
+def _indexed(participant: Path) -> list[Path]:
+    from bids import BIDSLayout, BIDSLayoutIndexer
+
+    for _ in os.walk(participant, onerror=_refuse_unreadable):
+        pass
+    # Rooted at the participant, the index costs the same however many others there are.
+    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False)
+    with warnings.catch_warnings(), reading(participant, "a BIDS folder"):
+        warnings.simplefilter("ignore")
+        layout = BIDSLayout(participant, validate=False, indexer=indexer, config="bids")
+    return sorted(Path(name) for name in layout.get(return_type="filename"))
 
 
 def _applies(sidecar: Path, entities: Entities) -> bool:

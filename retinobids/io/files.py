@@ -54,11 +54,12 @@ def require_file(path: Path) -> Path:
 @contextmanager
 def reading(path: Path, kind: str, *also: type[Exception]) -> Iterator[None]:
     """Turn what a format's reader raises on a damaged file into one message."""
+    damage: tuple[type[Exception], ...] = (*_DAMAGE, *also)
     try:
         yield
     except PermissionError as error:
         raise InputError(path, "there is no permission to read it", "Grant it.") from error
-    except (*_DAMAGE, *also) as error:
+    except damage as error:
         if isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
             raise StorageError(path, f"reading failed: {error.strerror}", "Try again.") from error
         detail = str(error).partition("\n")[0][:160]

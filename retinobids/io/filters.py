@@ -51,7 +51,8 @@ def _accepted(entity: str, value: Any) -> tuple[str | None, ...]:
         return ("*",)
     if entity == "extension":
         return ("." + str(value).lstrip("."),)
-    return (str(value).removeprefix(f"{entity}-"),)
+    text = f"{value:g}" if isinstance(value, float) else str(value).strip()
+    return (text.removeprefix(f"{entity}-"),)
 
 
 def select(files: Sequence[BidsFile], query: Query, source: object, what: str) -> list[BidsFile]:

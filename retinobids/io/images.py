@@ -11,7 +11,7 @@ from typing import IO, Any, cast
 import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
-from nibabel.freesurfer.mghformat import MGHError
+from nibabel.freesurfer.mghformat import MGHError, MGHHeader, header_dtype
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
@@ -26,6 +26,7 @@ NIBABEL_FAULTS = (ImageFileError, HeaderDataError, WrapStructError, MGHError, Ty
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # NIfTI's codes for milliseconds and microseconds.
 _FORMS_AGREE_MM = 0.5
 _CHUNK_BYTES = 2**22
+_FOOTER_BYTES = 2**16  # FreeSurfer appends its command history to MGH files.
 
 # nibabel prints each header field that it repairs.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
@@ -56,15 +57,14 @@ class ImageHeader:
 
 def read_header(path: Path) -> ImageHeader:
     """Return an image's geometry, having checked its size and that the file is whole."""
-    image = _open(path)
-    shape = tuple(int(size) for size in image.shape)
+    header = _open(path)
+    shape = _shape(header)
     while len(shape) > 3 and shape[-1] == 1:
         shape = shape[:-1]
     if len(shape) not in (3, 4):
         raise InputError(path, f"it has {len(shape)} axes, not 3 or 4", "Convert it again.")
-    if not isinstance(image, nib.Nifti1Pair):
-        return ImageHeader(shape, _usable(path, image.affine), None, ())
-    header = image.header
+    if isinstance(header, MGHHeader):
+        return ImageHeader(shape, _usable(path, header.get_affine()), None, ())
     step = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1)
     affine, findings = _nifti_affine(path, header, shape)
     return ImageHeader(shape, affine, step if len(shape) == 4 and step > 0 else None, findings)
@@ -81,7 +81,7 @@ def read_volume(path: Path) -> Volume:
 
 def read_shape(path: Path) -> tuple[int, ...]:
     """Return the shape of the array in a file that need have no geometry."""
-    return tuple(int(size) for size in _open(path).shape)
+    return _shape(_open(path))
 
 
 def read_array(path: Path) -> np.ndarray:
@@ -90,22 +90,23 @@ def read_array(path: Path) -> np.ndarray:
     The file is read in pieces, so that memory holds no second copy, and to its end, so that
     gzip checks its sum; nibabel does neither.
     """
-    stored = _open(path).dataobj
-    values = np.empty(math.prod(stored.shape), np.float32)
-    step = _CHUNK_BYTES // stored.dtype.itemsize
+    header = _open(path)
+    dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
+    values = np.empty(math.prod(_shape(header)), np.float32)
+    step = _CHUNK_BYTES // dtype.itemsize
     with reading(path, "an image"), _stream(path) as stream, np.errstate(all="ignore"):
-        stream.seek(stored.offset)
+        stream.seek(header.get_data_offset())
         for start in range(0, len(values), step):
             piece = values[start : start + step]
-            raw = np.frombuffer(stream.read(len(piece) * stored.dtype.itemsize), stored.dtype)
+            raw = np.frombuffer(stream.read(len(piece) * dtype.itemsize), dtype)
             if len(raw) < len(piece):
                 raise EOFError("it ends early")
             piece[:] = np.abs(raw) if raw.dtype.kind == "c" else raw
-            if (stored.slope, stored.inter) != (1, 0):
-                piece *= stored.slope
-                piece += stored.inter
+            if slope is not None and (slope, intercept) != (1, 0):
+                piece *= slope
+                piece += intercept
         stream.read(_CHUNK_BYTES)
-    return values.reshape(stored.shape, order="F")
+    return values.reshape(_shape(header), order="F")
 
 
 def _is_compressed(path: Path) -> bool:
@@ -117,22 +118,35 @@ def _stream(path: Path) -> IO[bytes]:
 
 
 def _open(path: Path) -> Any:
+    """Return the header of a file whose size is within the limits and is what it should be."""
     require_file(path)
     with reading(path, "an image", *NIBABEL_FAULTS):
-        image: Any = nib.load(path)
-        if not isinstance(image, nib.Nifti1Image | nib.MGHImage):
+        header: Any
+        if path.suffix in (".mgz", ".mgh"):
+            # nibabel would unpack the whole file to reach a footer that is not needed.
+            with _stream(path) as stream:
+                header = MGHHeader(stream.read(header_dtype.itemsize))
+        elif isinstance(image := nib.load(path), nib.Nifti1Image):
+            stored: Any = image.dataobj
+            header = image.header.copy()  # Loading has moved these fields to the array.
+            header.set_data_offset(stored.offset)
+            header.set_slope_inter(stored.slope, stored.inter)
+        else:
             raise ValueError("it is neither NIfTI nor MGH")
-        stored: Any = image.dataobj
-        shape = [int(size) for size in stored.shape]
-        if min(shape, default=0) < 1 or stored.dtype.kind not in "iufc":
-            raise ValueError(f"it holds {shape} values of type {stored.dtype}")
+        shape, dtype = _shape(header), header.get_data_dtype()
+        if min(shape, default=0) < 1 or dtype.kind not in "iufc":
+            raise ValueError(f"it holds {shape} values of type {dtype}")
         limits.check_limit(
             path, "voxels in a volume", math.prod(shape[:3]), limits.MAX_VOXELS_PER_VOLUME
         )
         limits.check_limit(path, "volumes", math.prod(shape[3:]), limits.MAX_VOLUMES)
         limits.check_limit(path, "values", math.prod(shape), limits.MAX_VALUES_PER_FILE)
-        _check_length(path, int(stored.offset) + math.prod(shape) * stored.dtype.itemsize)
-    return image
+        _check_length(path, int(header.get_data_offset()) + math.prod(shape) * dtype.itemsize)
+    return header
+
+
+def _shape(header: Any) -> tuple[int, ...]:
+    return tuple(int(size) for size in header.get_data_shape())
 
 
 def _check_length(path: Path, expected_bytes: int) -> None:
@@ -140,8 +154,8 @@ def _check_length(path: Path, expected_bytes: int) -> None:
     if _is_compressed(path):
         with path.open("rb") as packed:
             packed.seek(-4, 2)
-            # A whole gzip file ends with its length. Only if that differs is it worth counting.
-            if int.from_bytes(packed.read(4), "little") == expected_bytes % 2**32:
+            # A whole gzip file ends with its length. Only if that is off is it worth counting.
+            if (int.from_bytes(packed.read(4), "little") - expected_bytes) % 2**32 < _FOOTER_BYTES:
                 return
         with _stream(path) as stream:
             length = stream.seek(expected_bytes)

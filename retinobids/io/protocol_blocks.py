@@ -176,7 +176,8 @@ def _ring(values: dict[str, Any], source: str) -> Ring:
             "`eccentricity_deg` cannot start at 0 with `scale: log`",
             "Give the smallest radius that the ring's centre had.",
         )
-    return Ring(**values | {"eccentricity_deg": (min(first, second), max(first, second))})
+    values["eccentricity_deg"] = (min(first, second), max(first, second))
+    return Ring(**values)
 
 
 def _check_sweeps(sweeps: list[Sweep], source: str) -> None:

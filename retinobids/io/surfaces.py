@@ -61,13 +61,12 @@ def vertex_data_shape(path: Path) -> tuple[int, int]:
 
 
 def read_vertex_data(path: Path) -> np.ndarray:
-    """Return (vertices, frames) float32 from a GIFTI, MGH, NIfTI or curvature file."""
+    """Return (vertices, frames) float32, in Fortran order, from GIFTI, MGH or a curvature file."""
     require_file(path)
     with reading(path, "values at vertices", *NIBABEL_FAULTS):
         if path.suffix == ".gii":
-            return np.column_stack(
-                [np.asarray(array.data, np.float32) for array in _load_gifti(path).darrays]
-            )
+            arrays = [np.asarray(array.data, np.float32) for array in _load_gifti(path).darrays]
+            return np.vstack([array.T for array in arrays]).T
         if path.suffix in (".mgz", ".mgh", ".nii", ".gz"):
             values = read_array(path)
             return values.reshape(int(np.prod(values.shape[:3])), -1, order="F")

@@ -21,7 +21,7 @@ def read_columns(path: Path) -> dict[str, list[str]]:
         rows = [row for row in csv.reader(lines, delimiter="\t") if "".join(row).strip()]
     if not rows or len(rows[0]) < 2:
         raise InputError(path, "its first line names no columns", "Separate columns with tabs.")
-    names = [name.strip().lower() for name in rows[0]]
+    names = ["_".join(name.lower().split()) for name in rows[0]]
     while not names[-1]:
         names.pop()
     for number, row in enumerate(rows[1:], 1):
@@ -49,15 +49,17 @@ def read_confounds(path: Path, name: str, volumes: int) -> tuple[RunMotion | Non
         values = np.zeros((rows, len(keys)))
         for index, key in enumerate(keys):
             try:
-                cells = ["nan" if cell.lower() in ("n/a", "") else cell for cell in columns[key]]
-                values[:, index] = [float(cell) for cell in cells]
+                values[:, index] = [float(cell) for cell in columns[key]]
+                if not np.isfinite(values).all():
+                    raise ValueError("some values are not finite")
             except ValueError as error:
                 raise InputError(
                     path, f"the column {key} is not numeric ({error})", "Use fMRIPrep's own file."
                 ) from None
-        return np.nan_to_num(values, posinf=0, neginf=0)
+        return values
 
-    dropped = numbers(tuple(key for key in columns if key.startswith("non_steady"))).any(axis=1)
+    flags = numbers(tuple(key for key in columns if key.startswith("non_steady")))
+    dropped = np.count_nonzero(flags, axis=1) > 0
     if not columns.keys() >= {*_TRANSLATIONS, *_ROTATIONS}:
         return None, dropped
     motion = RunMotion(name, numbers(_TRANSLATIONS), np.degrees(numbers(_ROTATIONS)), dropped)

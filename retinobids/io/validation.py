@@ -15,8 +15,8 @@ from retinobids.io.entities import parse_name
 from retinobids.io.files import read_json
 
 _SHOWN = 6
-# These come from validating a few participants, with empty stand-ins for their images.
-_ARTEFACTS = ("EMPTY_FILE", "PARTICIPANT_ID_MISMATCH", "STIMULUS_FILE_MISSING", "PHENOTYPE_")
+# These come from validating a skeleton, with empty stand-ins for images and no stimuli.
+_ARTEFACTS = ("EMPTY_FILE", "STIMULUS_FILE_MISSING")
 # The first two are left behind by removing runs from a dataset.
 _HARMLESS = ("SIDECAR_WITHOUT_DATAFILE", "INTENDED_FOR", "TaskName")
 _READ_SUFFIXES = ("bold", "T1w", "epi", "phasediff", "phase1", "phase2", "fieldmap", "description")
@@ -30,17 +30,17 @@ def validate_dataset(root: Path, labels: Sequence[str]) -> list[Finding]:
     The validator sees a skeleton: the top-level files, and these participants' names, sidecars
     and tables. It has no network, and writes nothing outside a temporary folder.
     """
-    with TemporaryDirectory(prefix="retinobids-") as scratch:
-        skeleton = Path(scratch) / "dataset"
-        absent = _mirror(root, skeleton, recurse=False)
-        for label in labels:
-            if (root / f"sub-{label}").is_dir():
-                absent += _mirror(root / f"sub-{label}", skeleton / f"sub-{label}", recurse=True)
-        try:
+    try:
+        with TemporaryDirectory(prefix="retinobids-") as scratch:
+            skeleton = Path(scratch) / "dataset"
+            absent = _mirror(root, skeleton, recurse=False)
+            for name in (f"sub-{label}" for label in labels):
+                if (root / name).is_dir():
+                    absent += _mirror(root / name, skeleton / name, recurse=True)
             report = _run_validator(skeleton, Path(scratch))
-        except (OSError, ImportError, ValueError, subprocess.SubprocessError) as error:
-            message = f"The BIDS validator could not run, so the dataset is unchecked: {error}"
-            return [Finding("validator-failed", message)]
+    except (OSError, ImportError, ValueError) as error:
+        message = f"The BIDS validator could not run, so the dataset is unchecked: {error}"
+        return [Finding("validator-failed", message)]
     # What an unfetched sidecar would say is unknown. Planning names it if it is needed.
     artefacts = (*_ARTEFACTS, "SIDECAR_KEY_REQUIRED") if absent else _ARTEFACTS
     errors = [
@@ -68,7 +68,9 @@ def _mirror(source: Path, target: Path, *, recurse: bool) -> list[Path]:
         return absent  # Planning names the folder, for this participant alone.
     for path in source.iterdir():
         copy = target / path.name
-        if path.name.startswith(".") and path.name != ".bidsignore":
+        hidden = path.name.startswith(".") and path.name != ".bidsignore"
+        # The list of participants would be held against the few who are here.
+        if hidden or path.stem == "participants" or (not recurse and path.name.startswith("sub-")):
             continue
         if path.is_dir():
             if recurse and not source.resolve().is_relative_to(path.resolve()):
@@ -96,7 +98,8 @@ def _run_validator(skeleton: Path, scratch: Path) -> dict[str, Any]:
     script = files("bids_validator_deno") / "bids-validator.js"
     command = [os.fsdecode(find_deno_bin()), "run", "--no-config", "--no-prompt", "--allow-read"]
     command += ["--allow-env", str(script), str(skeleton), "--ignoreNiftiHeaders", "--json"]
-    environment = os.environ | {"DENO_DIR": str(scratch / "deno"), "DENO_NO_UPDATE_CHECK": "1"}
+    # Deno stops if it cannot read its home folder, as under an arbitrary user id.
+    environment = os.environ | {"HOME": str(scratch), "DENO_DIR": str(scratch / "deno")}
     with (scratch / "report.json").open("w+") as report:
         done = subprocess.run(
             command,
@@ -104,7 +107,7 @@ def _run_validator(skeleton: Path, scratch: Path) -> dict[str, Any]:
             stdout=report,
             stderr=subprocess.PIPE,
             cwd=scratch,
-            env=environment | {"NO_COLOR": "1"},
+            env=environment | {"NO_COLOR": "1", "DENO_NO_UPDATE_CHECK": "1"},
             text=True,
         )
         report.seek(0)

@@ -39,6 +39,7 @@ def read_yaml(
         The class to raise for faults in the content.
     """
     text = read_text(path).translate(_TYPOGRAPHY)
+    text = re.sub(r"(?m)^```\w*$", "", text)  # Copied from a page along with the example.
     # A tab that starts a line would be as wide as the editor likes; elsewhere it is a space.
     text = re.sub(r"(?m)(?<=\S)[ \t]+$|^[ \t]+$", "", text)
     text = re.sub(r"(?<=\S)( *\t)+", " ", text)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -57,7 +58,8 @@ def prepare_fmriprep_runs(
     """Return fMRIPrep's runs as they are, timed by their StartTime and with their confounds."""
     space = _version(plan.runs[0]).space
     units: Units
-    reference, findings = None, []
+    reference = None
+    findings: list[Finding] = []
     with stage("Reading fMRIPrep's runs"):
         if space == "T1w":
             units, read, reference = _in_volume(plan, cortices, settings)
@@ -79,20 +81,25 @@ def prepare_fmriprep_runs(
         if survey.motion:
             confounds = motion_confounds(survey.motion, settings.alignment)
         return RunSeries(
-            data=np.compress(kept, data, axis=1),
+            data=np.ascontiguousarray(data[:, kept]),
             times_s=np.flatnonzero(kept) * run.repetition_time_s,
             offsets_s=np.full(count, _version(run).start_time_s),
             repetition_time_s=run.repetition_time_s,
             confounds=confounds[kept],
         )
 
+    motion = tuple(survey.motion for survey in surveys if survey.motion)
+    metrics: dict[str, Any] = {"fmriprep_space": space}
+    if motion:
+        steps_mm = np.concatenate([each.framewise_displacement_mm for each in motion])
+        metrics["mean_framewise_displacement_mm"] = round(float(steps_mm.mean()), 3)
     return PreparedRuns(
         units=units,
         series=series,
-        motion=tuple(survey.motion for survey in surveys if survey.motion),
+        motion=motion,
         reference=reference,
-        findings=tuple(findings),
-        metrics={"fmriprep_space": space},
+        findings=tuple(dict.fromkeys(findings)),
+        metrics=metrics,
     )
 
 
@@ -117,10 +124,11 @@ def _survey(run: PlannedRun, read: Reader, settings: Settings, keep: bool) -> _S
         scaled = np.median(sample.mean(axis=1)) > np.median(sample.std(axis=1))
         count = unsettled_volumes(Volume(sample[None, None], np.eye(4))) if scaled else 0
         dropped = np.arange(data.shape[1]) < count
-        message = "Without fMRIPrep's confounds table, head motion cannot be checked."
-        findings.append(Finding("no-confounds", message, "note"))
     if motion:
         findings += motion_findings(motion, settings.alignment)
+    else:
+        message = "Head motion could not be checked in runs without fMRIPrep's confounds."
+        findings.append(Finding("no-confounds", message, "note"))
     if dropped.any():
         message = (
             f"{run.name} has {dropped.sum()} volume(s) from before the steady state. They were "
@@ -204,7 +212,7 @@ def _on_surface(
         count += len(rows[hemi])
 
     def read(run: PlannedRun) -> tuple[np.ndarray, list[Finding]]:
-        data, start = np.empty((count, run.shape[-1]), np.float32), 0
+        data, start = np.empty((count, run.shape[-1]), np.float32, order="F"), 0
         for hemi, path in zip(HEMIS, _version(run).files, strict=True):
             values = read_vertex_data(path)
             expected = FSAVERAGE_VERTICES.get(space, cortices[hemi].white.vertex_count)
@@ -214,9 +222,7 @@ def _on_surface(
                     f"it has {len(values):,} vertices, but {space} has {expected:,}",
                     "Check that the surfaces are those that fMRIPrep used (--fs-subjects-dir).",
                 )
-            np.take(
-                values, rows[hemi], axis=0, out=data[start : start + len(rows[hemi])], mode="clip"
-            )
+            data[start : start + len(rows[hemi])] = values.T.take(rows[hemi], axis=1).T
             start += len(rows[hemi])
         return _without_gaps(data, run)
 

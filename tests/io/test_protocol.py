@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.io import savemat
@@ -219,3 +222,11 @@ def test_bars_are_drawn_from_their_description(tmp_path):
     assert not block.frames[4:].any()
     with pytest.raises(InputError, match="18,000 bar positions"):
         stimulus(tmp_path, text.replace("steps: 4", "steps: 9000"), task="bars")
+
+
+def test_the_manuals_examples_make_one_valid_protocol(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
+    text = "".join(re.findall(r"```yaml\n(.*?)```", manual, re.DOTALL))
+    assert [block.onset_s for block in stimulus(tmp_path, text, task="reversing")] == [8, 152]
+    assert [block.end_s for block in stimulus(tmp_path, text, task="together")] == [296, 296]
+    assert stimulus(tmp_path, text, task="ringexp", sub="03", ses="02")[0].onset_s == 10

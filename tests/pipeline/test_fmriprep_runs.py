@@ -7,12 +7,18 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from retinobids.cli.main import main
 from retinobids.core.errors import InputError
+from retinobids.core.visual_field import wrap_deg
 from retinobids.io.fsaverage5 import read_fsaverage5
+from retinobids.io.stored import load_participant
 from retinobids.pipeline.fmriprep_runs import prepare_fmriprep_runs
 from retinobids.pipeline.loading import load_cortices
 from retinobids.pipeline.settings import Settings
+from retinobids.retinotopy.stimulus import Ring, Wedge
+from retinobids.simulate.responses import simulate_series
 from tests.support import small_datasets as small
+from tests.support.simulated import person, true_fields
 from tests.support.small_datasets import codes, plan_of, write_json
 
 TO_T1W = from_matvec(Rotation.from_euler("z", 3, degrees=True).as_matrix(), [2, -1, 1])
@@ -105,6 +111,7 @@ def test_volumes_keep_their_clock_and_share_one_grid(root):
     np.testing.assert_array_equal(ring.times_s, 2 * TIME[1:])
     assert (ring.offsets_s == 0.95).all()
     assert ring.times_s[ring.confounds[:, 0] == 1].tolist() == [40]
+    assert prepared.metrics["mean_framewise_displacement_mm"] == 2 / 40
     assert prepared.motion[0].rotation_deg[0, 0] == pytest.approx(0.573, abs=1e-3)
     assert codes(prepared.findings, "warning") == []
 
@@ -136,7 +143,7 @@ def test_native_surfaces_in_old_and_new_names(root, pattern):
     ("space", "count", "own"), [("fsaverage5", 10_242, False), ("fsaverage6", 40_962, True)]
 )
 def test_fsaverage_series_reach_the_nearest_registered_vertex(root, space, count, own):
-    write_surfaces(root, f"hemi-{{}}_space-{space}_bold.func.gii", count)
+    write_surfaces(root, f"hemi-{{}}_space-{space}_bold.func.mgh", count)
     sphere = read_fsaverage5()["L"].sphere
     if own:
         sphere = np.random.default_rng(0).normal(size=(count, 3))
@@ -170,3 +177,38 @@ def test_fmripreps_output_alone_is_a_dataset(root):
         list(RUNS),
         (),
     )
+
+
+@pytest.mark.slow
+def test_start_time_reaches_the_maps_of_a_single_direction(tmp_path):
+    """Data timed 1.8 s later give the same angles; ignoring that would turn them by 20 degrees."""
+    timing = {"period_s": 32, "onset_s": 8}
+    stimuli = {
+        "wedge": Wedge(direction="ccw", start_angle_deg=90, **timing),
+        "ring": Ring(direction="expanding", eccentricity_deg=(0.2, 8.5), scale="log", **timing),
+    }
+    someone, angles = person(), []
+    for start_s in (0.0, 1.8):
+        root = tmp_path / f"fmriprep-{start_s}"
+        write_json(root / "dataset_description.json", {"GeneratedBy": [{"Name": "fMRIPrep"}]})
+        small.write_protocol(root)
+        # Without a T1w there is no fit to check, which series on a surface do not need.
+        surf = root / "sourcedata/freesurfer/sub-01/surf"
+        for hemi, cortex in someone.cortices.items():
+            for name, points in (("white", cortex.white.vertices), ("pial", cortex.pial_mm)):
+                path = surf / f"{small.PREFIXES[hemi]}.{name}.gii"
+                small.write_gifti_surface(path, points, faces=cortex.white.faces)
+            fields, rng = true_fields(someone.truth[hemi]), np.random.default_rng(0)
+            offsets_s = np.full(cortex.white.vertex_count, start_s)
+            for task, block in stimuli.items():
+                series = simulate_series(fields, (block,), rng, volumes=100, offsets_s=offsets_s)
+                stem = root / f"sub-01/func/sub-01_task-{task}_hemi-{hemi}_space-fsnative_bold"
+                small.write_values(stem.with_suffix(".func.gii"), series.data)
+                write_json(stem.with_suffix(".json"), {"RepetitionTime": 2, "StartTime": start_s})
+        assert main([str(root), str(tmp_path / f"out-{start_s}"), "participant"]) == 0
+        stored = load_participant(tmp_path / f"out-{start_s}", "01")
+        angles.append(stored.visual_field("L").angle_deg)
+    truth = someone.truth["L"]
+    inside = (truth.labels == 1) & (abs(truth.field_map.eccentricity_deg - 4) < 3)
+    assert abs(np.median(wrap_deg(angles[1] - angles[0])[inside])) < 2
+    assert np.median(abs(wrap_deg(angles[1] - truth.field_map.angle_deg))[inside]) < 10

@@ -3,6 +3,7 @@ import shutil
 import numpy as np
 import pytest
 
+from retinobids.cli.main import main
 from retinobids.core.errors import (
     InputError,
     InvalidBidsError,
@@ -28,7 +29,7 @@ def names(plan):
 
 
 def test_a_clean_dataset_has_no_findings_and_lists_what_it_reads(root):
-    plan = plan_of(root, skip_bids_validation=False)
+    plan = plan_of(root)
     assert (plan.source, plan.method, plan.findings) == ("raw", "phase", ())
     assert [(run.name, run.repetition_time_s) for run in plan.runs] == [
         ("task-ring", 2),
@@ -212,7 +213,8 @@ def test_apertures_choose_the_prf_method(root):
         plan_of(root, method="phase")
 
 
-def test_validation_stops_only_for_what_is_read(root, caplog):
+def test_validation_stops_only_for_what_is_read(root, caplog, monkeypatch):
+    monkeypatch.setenv("HOME", str(root / "dataset_description.json"))  # Not even root can write.
     options = small.options_for(root, skip_bids_validation=False, participant_labels=("01",))
     (root / "notes.txt").write_text("stray")
     (root / "participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")
@@ -241,3 +243,24 @@ def test_the_starter_is_a_protocol_with_the_datas_period(root):
     assert (wedge["stimulus"], wedge["period_s"], wedge["direction"]) == ("wedge", None, None)
     with pytest.raises(InputError, match="`start_angle_deg` for task-wedge"):
         plan_of(root)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "status", "said"),
+    [
+        (PROTOCOL, 0, "Runs: 2, raw"),
+        (PROTOCOL.replace("task: ring", "task: rings"), 18, "Did you mean 'ring'?"),
+        (PROTOCOL.replace("ccw", "left"), 65, "`direction` cannot be 'left'"),
+        (None, 66, "\n  - match: {task: ring}\n"),
+    ],
+    ids=["plan", "unmatched", "bad value", "missing"],
+)
+def test_the_command_gives_one_message_and_its_status(tmp_path, capfd, protocol, status, said):
+    root = small.small_dataset(tmp_path / "bids", protocol=protocol)
+    write_run(root, "task-ring", label="02")
+    chosen = ["--participant-label", "01"] if protocol else []
+    arguments = [str(root), str(tmp_path / "out"), "participant", "--skip-bids-validation"]
+    assert main([*arguments, "--dry-run", *chosen]) == status
+    printed = "".join(capfd.readouterr())
+    assert printed.count(said) == 1 and "Traceback" not in printed
+    assert not (tmp_path / "out").exists()

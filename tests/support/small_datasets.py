@@ -88,11 +88,11 @@ def write_values(path, values):
     return path
 
 
-def write_gifti_surface(path, points, meta=None):
+def write_gifti_surface(path, points, meta=None, faces=None):
     path.parent.mkdir(parents=True, exist_ok=True)
     arrays = [
         nib.gifti.GiftiDataArray(points.astype(np.float32), "pointset", meta=meta),
-        nib.gifti.GiftiDataArray(unit_sphere()[1], "triangle"),
+        nib.gifti.GiftiDataArray(unit_sphere()[1] if faces is None else faces, "triangle"),
     ]
     nib.save(nib.GiftiImage(darrays=arrays), path)
     return path
