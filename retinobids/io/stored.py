@@ -60,6 +60,12 @@ class StoredParticipant:
         extent = self.quality["eccentricity_range_deg"]
         return None if extent is None else (extent[0], extent[1])
 
+    @property
+    def has_new_edits(self) -> bool:
+        """Whether labels were edited after the borders and tables were made."""
+        written = self.provenance["Files"]
+        return any(changed_label_files(self.paths, hemi, written) for hemi in HEMIS)
+
     def mesh(self, hemi: Hemi) -> Mesh:
         """Return the mid-thickness surface in the T1w's scanner RAS."""
         return Mesh(*_arrays(self.paths.midthickness(hemi)))
@@ -120,17 +126,12 @@ def list_participants(output_dir: Path) -> tuple[str, ...]:
 
 
 def load_participant(output_dir: Path, label: str) -> StoredParticipant:
-    """Open a participant's results; raises `InputError` if they are unfinished or outdated."""
+    """Open a participant's results; raises `InputError` if they are unfinished or too new."""
     paths = ParticipantPaths(Path(output_dir), label.removeprefix("sub-"))
     provenance = read_provenance(paths)
     for name in provenance["Files"]:
         if not (paths.folder / name).is_file():
             raise MissingInputError(paths.folder / name, "is missing from the results", RERUN)
-    for hemi in HEMIS:
-        for path in changed_label_files(paths, hemi, provenance["Files"]):
-            if paths.relative(path) in provenance["Files"]:
-                fault = "was edited after the borders and tables were made"
-                raise InputError(path, fault, f"{RERUN} It keeps your corrections.")
     with _reading(paths.quality):
         return StoredParticipant(paths, json.loads(paths.quality.read_bytes()), provenance)
 

@@ -6,7 +6,6 @@ from retinobids.atlas.template.result import Space, TemplateSummary
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.core.cortex import HEMIS
 from retinobids.core.findings import Finding
-from retinobids.io.edits import changed_label_files
 from retinobids.io.stored import StoredParticipant
 from retinobids.pipeline.cohort import (
     ResampledCohort,
@@ -31,7 +30,7 @@ def cohort_findings(
         Finding("participant-left-out", f"sub-{label} is left out of the group. {reason}")
         for label, reason in left_out.items()
     ]
-    if edited := [each for each in participants if _has_new_edits(each)]:
+    if edited := [each for each in participants if each.has_new_edits]:
         message = (
             f"The labels of {_named(edited)} changed after the participant level, so their borders "
             "and sizes are out of date. Run the participant level again, then the group level."
@@ -144,11 +143,6 @@ def _extent_findings(
         )
         findings.append(Finding("mixed-stimulus-extents", message, "note"))
     return findings
-
-
-def _has_new_edits(participant: StoredParticipant) -> bool:
-    written = participant.provenance["Files"]
-    return any(changed_label_files(participant.paths, hemi, written) for hemi in HEMIS)
 
 
 def _named(participants: Iterable[StoredParticipant]) -> str:

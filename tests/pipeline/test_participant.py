@@ -155,14 +155,14 @@ def test_corrections_are_used_marked_and_never_overwritten(copy):
     writers.write_labels(paths.labels("L"), np.where(automatic == 7, 0, automatic), "L")
     paths.labels("L").write_bytes(paths.labels("L").read_bytes() + b"\n")
     edited = paths.labels("L").read_bytes()
-    with pytest.raises(api.RetinobidsError, match="was edited"):
-        api.load_participant(paths.root, "01")
+    assert api.load_participant(paths.root, "01").has_new_edits
 
     for seed in "01":
         assert command(bids_dir, paths.root, "--random-seed", seed) == 0
         stored = api.load_participant(paths.root, "01")
         assert paths.labels("L").read_bytes() == edited
         assert stored.quality["edited"] == ["L"]
+        assert not stored.has_new_edits
         assert "V3d/V3A" not in [border.name for border in stored.borders("L")]
         assert 7 not in read_labels(paths.annotation("L"))
         assert 7 in read_labels(paths.labels("L", "automatic"))
