@@ -29,8 +29,8 @@ class MutualInformation:
         rng = np.random.default_rng(0)
         voxels = np.argwhere(mask)
         # Points off the grid, since interpolation would otherwise favour aligned grids.
-        indices = voxels[np.sort(rng.integers(len(voxels), size=samples))]
-        indices = indices + rng.uniform(-0.5, 0.5, (samples, 3))
+        chosen = voxels[np.sort(rng.integers(len(voxels), size=samples))]
+        indices = chosen + rng.uniform(-0.5, 0.5, (samples, 3))
         self.points_mm = fixed.to_world(np.clip(indices, 0, np.array(fixed.shape) - 1))
         self._bins = int(np.clip(np.sqrt(samples) / 4, 10, 32))
         values = SplineImage.of(smoothed(fixed, sigma_mm)).at(self.points_mm)

@@ -96,6 +96,7 @@ def test_every_kind_of_field_map_undoes_distortion(tmp_path, kind, code):
     assert warnings(prepared) == []
 
 
+@pytest.mark.slow
 def test_one_reversed_image_of_another_contrast_is_enough(tmp_path):
     shading = np.linspace(0.3, 0.45, SHAPE[0])[:, None, None]
     study = Study(tmp_path).add("task-a_bold", still_run(scan(POSE, "k")), **encoded("k"))

@@ -43,6 +43,7 @@ def test_a_slab_with_a_header_five_mm_off(given):
     assert checks.registration_findings("run", found) == []
 
 
+@pytest.mark.slow
 def test_a_header_from_a_session_with_the_head_elsewhere():
     cortices, t1w, _ = head()
     elsewhere = movement((14, 25, -38), (12, -4, 5))
@@ -83,6 +84,7 @@ def test_the_grid_grows_to_hold_a_second_slab():
     assert affine[1, 3] == SLAB[1, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["retinotopy", "fullhead"])
 def test_measured_images_land_on_their_published_matrices(shared, name):
     folder = shared / "data" / "s1"

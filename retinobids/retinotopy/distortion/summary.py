@@ -78,7 +78,7 @@ class Summary:
     def area_rows(self) -> list[tuple[str, str, int, int, int]]:
         """Return hemisphere, area and `AREA_COUNTS`, for the areas that have voxels."""
         return [
-            (hemi, area, *counts.tolist())
+            (hemi, area, int(counts[0]), int(counts[1]), int(counts[2]))
             for hemi, side in zip(HEMIS, self.areas, strict=True)
             for area, counts in zip(AREA_LABELS, side, strict=True)
             if counts.any()

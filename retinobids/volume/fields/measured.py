@@ -48,7 +48,7 @@ def phase_in_radians(stored: np.ndarray, *, stated_radians: bool = False) -> np.
 
 
 def phase_mask(phase: Volume, magnitude: Volume | None) -> np.ndarray:
-    """Return the brain's voxels with enough signal, and a phase that agrees with its neighbours'."""
+    """Return the brain's voxels with enough signal and a phase that varies smoothly."""
     turn = np.exp(1j * phase.data)
     # The agreement of steps, not of phases, so that a steep but clean field is kept.
     agreement = np.zeros(phase.shape)

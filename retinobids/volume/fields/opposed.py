@@ -1,6 +1,7 @@
 """The field that makes images with opposed phase encoding agree (Andersson et al. 2003)."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -72,7 +73,7 @@ def _gain(image: Volume, encoding: Encoding, first: Volume) -> float:
     dark at both ends, so those lines are compared. Without any, a gain near 1 is taken as 1.
     """
     if image.shape == first.shape:
-        lines = np.moveaxis([image.data, first.data], 1 + encoding.direction.axis, 1)
+        lines = np.moveaxis(np.stack([image.data, first.data]), 1 + encoding.direction.axis, 1)
         closed = (lines[:, [0, -1]] < 0.3 * _brightness(first)).all(axis=(0, 1))
         ours, theirs = lines[:, :, closed].sum(axis=(1, 2), dtype=float)
         if theirs > 0.3 * first.data.sum() and ours > 0:
@@ -198,7 +199,9 @@ class _Level:
             parts = {axis: lattice.evaluate(vector, axis) for axis in slopes}
             total = self._roughness @ vector
             for a in slopes:
-                total += lattice.gather(sum(weights[a, b] * parts[b] for b in slopes), a)
+                total += lattice.gather(
+                    reduce(np.add, (weights[a, b] * parts[b] for b in slopes)), a
+                )
             return total
 
         descent, diagonal = -(self._roughness @ coefficients), self._roughness.diagonal()
