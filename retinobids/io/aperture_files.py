@@ -3,6 +3,7 @@
 import math
 import zipfile
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 from numpy.lib import format as npy
@@ -14,6 +15,8 @@ from retinobids.io.files import reading, require_file
 from retinobids.io.images import read_array
 
 _KIND = "an aperture movie"
+# NumPy parses its header as Python, and zipfile raises RuntimeError for what it cannot unpack.
+_NUMPY_FAULTS = (SyntaxError, TokenError, TypeError, RuntimeError)
 
 
 def read_apertures(
@@ -42,7 +45,7 @@ def read_apertures(
     if name.endswith((".nii", ".nii.gz")):
         movie = read_array(path)
     elif name.endswith(".npy"):
-        with reading(path, _KIND):
+        with reading(path, _KIND, *_NUMPY_FAULTS):
             movie = np.load(path, mmap_mode="r")
         _check_size(path, movie.shape)
     elif name.endswith(".npz"):
@@ -131,7 +134,7 @@ def _choose(path: Path, shapes: dict[str, tuple[int, ...]], variable: str | None
 
 
 def _from_npz(path: Path, variable: str | None) -> np.ndarray:
-    with reading(path, _KIND), zipfile.ZipFile(path) as archive:
+    with reading(path, _KIND, *_NUMPY_FAULTS), zipfile.ZipFile(path) as archive:
         shapes = {}
         for member in archive.namelist():
             with archive.open(member) as stream:

@@ -181,7 +181,7 @@ def read_surface_transform(path: Path) -> np.ndarray:
     text = read_text(path)
     with reading(path, "an ITK transform", TransformFileError):
         matrix = ITKLinearTransform.from_string(text).to_ras()
-        if not abs(np.linalg.det(matrix) - 1) < 0.2:
+        if not np.isfinite(matrix).all() or abs(np.linalg.det(matrix) - 1) > 0.2:
             raise InputError(path, "the transform is not rigid", "Run fMRIPrep again.")
         return np.linalg.inv(matrix)
 

@@ -29,6 +29,8 @@ def subjects_folders(bids_dir: Path, given: Path | None, fmriprep_dir: Path | No
 def find_subject(folders: Sequence[Path], label: str, sessions: Sequence[str]) -> Path | None:
     """Return a participant's folder: ``sub-01``, ``01``, or that of one session."""
     for folder in folders:
+        if folder.name in (f"sub-{label}", label) and (folder / "surf").is_dir():
+            return folder
         for name in (f"sub-{label}", label):
             if (folder / name).is_dir():
                 return folder / name

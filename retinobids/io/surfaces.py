@@ -148,4 +148,7 @@ def _load_gifti(path: Path) -> Any:
     _gifti_shapes(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return nib.GiftiImage.from_filename(path)
+        image = nib.GiftiImage.from_filename(path)
+    if image is None:
+        raise ValueError("it has no GIFTI element")
+    return image

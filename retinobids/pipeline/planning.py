@@ -130,6 +130,9 @@ def plan_participant(options: Options, label: str) -> Plan:
     raw = ParticipantIndex(options.bids_dir, label)
     fmriprep_dir = find_fmriprep(options.bids_dir, options.fmriprep_dir)
     fmriprep = FmriprepIndex(fmriprep_dir, label) if fmriprep_dir else None
+    if options.fmriprep_dir and fmriprep_dir and not (fmriprep_dir / f"sub-{label}").is_dir():
+        others = participant_labels(fmriprep_dir)
+        raise MissingInputError(fmriprep_dir, f"it has no sub-{label}", suggestion(label, others))
     found = [] if options.maps_dir else find_runs(raw, fmriprep)
     chosen = _filtered(found, options, filters.get("bold", {}), label)
     sessions = [run.file.entities["ses"] for run in chosen if "ses" in run.file.entities]

@@ -210,6 +210,13 @@ def test_unusable_apertures_are_refused(tmp_path, arrays, said):
         read_apertures(tmp_path / "a.npz")
 
 
+def test_a_damaged_array_header_is_named(tmp_path):
+    np.save(tmp_path / "a.npy", movie())
+    (tmp_path / "b.npy").write_bytes((tmp_path / "a.npy").read_bytes().replace(b"}", b"(", 1))
+    with pytest.raises(InputError, match=r"b\.npy: it cannot be read"):
+        read_apertures(tmp_path / "b.npy")
+
+
 def test_bars_are_drawn_from_their_description(tmp_path):
     text = (
         "runs: [{match: {}, stimulus: bars, radius_deg: 8, bar_width_deg: 2, steps: 4,"

@@ -200,6 +200,13 @@ def test_either_a_t1w_or_surfaces_may_be_missing_but_not_both(root):
         plan_of(root, fs_subjects_dir=root.parent)
 
 
+def test_a_folder_that_was_named_is_used_or_refused(root):
+    subject = root / "derivatives/freesurfer/sub-01"
+    assert plan_of(root, fs_subjects_dir=subject).surfaces.folder == subject
+    with pytest.raises(MissingInputError, match="code: it has no sub-01"):
+        plan_of(root, fmriprep_dir=root / "code")
+
+
 def test_apertures_choose_the_prf_method(root):
     np.save(root / "code/bars.npy", np.eye(40)[:, :36].reshape(40, 6, 6))
     entry = (
