@@ -14,6 +14,7 @@ from retinobids.core.errors import (
 )
 from retinobids.pipeline.caches import nearest_existing, use_writable_scratch
 from retinobids.pipeline.executors import attempt_jobs
+from retinobids.pipeline.failures import RESUME
 from retinobids.pipeline.jobs import Job, Outcome
 from retinobids.pipeline.options import Level, Options
 from retinobids.pipeline.progress import log
@@ -21,6 +22,8 @@ from retinobids.pipeline.resources import granted_memory_bytes
 
 # Fewer participants run at once than there are cores when each would get less than this.
 PARTICIPANT_MEMORY_BYTES = 2 * 2**30
+# On a full disk every later participant would do all its work, and then fail likewise.
+MAX_STORAGE_FAILURES = 3
 
 
 def run(options: Options, level: Level) -> None:
@@ -104,8 +107,10 @@ def _participant_level(options: Options) -> None:
             outcomes.append(outcome)
             if outcome.error is not None and len(labels) > 1:
                 log.error("%s", outcome.error, extra={"job": outcome.name})
-            if isinstance(outcome.error, StorageError) and _disk_is_full(options):
-                raise outcome.error  # Every later participant would work, then fail likewise.
+            latest = [each.error for each in outcomes[-MAX_STORAGE_FAILURES:]]
+            if sum(isinstance(error, StorageError) for error in latest) == MAX_STORAGE_FAILURES:
+                fault = f"the disk failed {MAX_STORAGE_FAILURES} participants in a row"
+                raise StorageError(options.output_dir, fault, f"The run stops here. {RESUME}")
     if not options.dry_run:
         _log_summary(outcomes, options)
     raise_failures(outcomes)
@@ -118,13 +123,6 @@ def _earlier_outcomes(options: Options, labels: list[str]) -> list[Outcome]:
     if outcomes:
         log.info("%d of %d participants are up to date: skipped.", len(outcomes), len(labels))
     return outcomes
-
-
-def _disk_is_full(options: Options) -> bool:
-    if options.slurm is not None or not options.output_dir.is_dir():
-        return False
-    disk = os.statvfs(options.output_dir)
-    return disk.f_bavail * disk.f_frsize < 2**20
 
 
 def _process(options: Options, label: str) -> None:

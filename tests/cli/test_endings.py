@@ -73,6 +73,12 @@ def test_any_fault_gives_one_line_and_its_status(run_with, fault, status, words)
     assert ran.shown.count("\n") == 1
 
 
+def test_a_full_disk_stops_the_cohort_after_three_tries(run_with):
+    full = OSError(errno.ENOSPC, "No space left on device")
+    ran = run_with({"01": full, "02": None, "03": full, "04": full, "05": full, "06": None})
+    assert (ran.status, ran.finished) == (74, ["02"])
+
+
 def test_verbose_shows_the_traceback(run_with):
     assert "Traceback" in run_with({"01": ZeroDivisionError()}, "-v").shown
 
