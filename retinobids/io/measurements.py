@@ -48,7 +48,7 @@ def read_area_rows(paths: ParticipantPaths) -> list[dict[str, Any]]:
         return []
     try:
         rows = [_typed(row) for row in read_table(path)]
-    except (KeyError, TypeError, ValueError) as error:
+    except (TypeError, ValueError) as error:
         raise InputError(path, f"is damaged or was changed ({error})", RERUN) from error
     if not rows or any(row["hemi"] not in HEMIS or row["name"] not in AREA_LABELS for row in rows):
         raise InputError(path, "is empty or names an unknown area or hemisphere", RERUN)
@@ -70,10 +70,17 @@ def _write(path: Path, columns: Mapping[str, Any], rows: Sequence[Values]) -> No
 
 
 def _typed(row: Mapping[str, str]) -> dict[str, Any]:
+    missing = [name for name in _columns(AreaRow) if name not in row]
+    renamed = missing and row.keys() - _columns(AreaRow).keys()
+    if renamed or {"hemi", "name", "edited", "index", "vertices"} & set(missing):
+        raise ValueError(f"its first line has no tab-separated column {missing[0]}")
+    edited = str(row["edited"]).lower()
+    if edited not in ("true", "false"):
+        raise ValueError(f"a row has {row['edited']!r} for edited, not true or false")
     typed: dict[str, Any] = {
         "hemi": row["hemi"],
         "name": row["name"],
-        "edited": {"true": True, "false": False}[str(row["edited"]).lower()],
+        "edited": edited == "true",
         "index": int(row["index"]),
         "vertices": int(row["vertices"]),
     }

@@ -9,7 +9,7 @@ from retinobids.report.flat_maps import HemisphereView
 from retinobids.report.map_plates import QUALITY_MAPS, FlatMaps
 from retinobids.retinotopy.areas.occipital import occipital_patch
 
-CONFIDENCE_NAMES = {"snr": "SNR", "r2": "R²", "weight": "Weight"}
+CONFIDENCE_NAMES = {"r2": "R²", "snr": "SNR", "weight": "Weight"}
 
 
 def flat_maps(result: ParticipantResult, settings: Settings) -> FlatMaps:

@@ -40,8 +40,8 @@ CAPTIONS = {
         "border that cuts across the stripes of polar angle needs correcting."
     ),
     "snr": (
-        "The response at the stimulus frequency over the noise at others. A dark gap inside an "
-        "area is a large vein, a loss of signal or a scotoma; angles there are the least certain."
+        "The response to the stimulus over the noise. A dark gap inside an area is a large vein, a "
+        "loss of signal or a scotoma; angles there are the least certain."
     ),
     "r2": (
         "The share of each time series that its receptive field explains. Low values everywhere "

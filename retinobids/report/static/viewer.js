@@ -5,7 +5,7 @@
   const control = (name) => figure.querySelector(`select[name=${name}], input[name=${name}]`);
   const TYPES = { int16: Int16Array, uint8: Uint8Array, uint32: Uint32Array, float32: Float32Array };
   const NO_COLOUR = 255;
-  const MARKER_MM = 1.5;
+  const MARKER_MM = 1;
   const CLICK_PIXELS = 4;
   // Light from the eye keeps the colours that face the reader equal to the legend's.
   const HEADLIGHT = `#version 300 es

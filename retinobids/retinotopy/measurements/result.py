@@ -52,7 +52,9 @@ class AreaRow(Row):
     magnification_scale_mm: float = column(
         "A in the fit of linear magnification M(E) = A / (E + e2)", "mm"
     )
-    magnification_e2_deg: float = column("e2 in that fit; n/a if the data do not bound it", "deg")
+    magnification_e2_deg: float = column(
+        "e2 in that fit: 0 if M falls at least as fast as 1 / E, n/a if it hardly falls", "deg"
+    )
     magnification_3deg_mm_per_deg: float = column(
         "Fitted linear magnification at 3 degrees; n/a outside the fitted range", "mm/deg"
     )
