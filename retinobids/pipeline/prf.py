@@ -54,7 +54,7 @@ def fit_prf_maps(
         fitter = PrfFitter(runs, grid, given, partial(thread_map, nprocs=options.nprocs))
         if settings.prf.estimate_hrf:
             obstacle = fitter.estimate_hrf()
-            findings += hrf_findings(fitter.hrf.peak_s, obstacle)
+            findings += hrf_findings(fitter.hrf, obstacle)
         whole = fitter.fit(settings.prf.least_z)
         findings += run_findings(fitter, whole, [run.name for run in plan.runs])
         parts = {

@@ -5,19 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from retinobids.core.findings import Finding
+from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.fit import HRF_LEAST_Z, PrfFitter
 from retinobids.retinotopy.prf.phasors import evidence
 from retinobids.retinotopy.prf.solver import search
 from retinobids.retinotopy.prf.statistics import UnitFields, noise_variance, sum_of_squares
 
-# Wide, since an uncertain time origin within the volume moves the peak too.
-PLAUSIBLE_PEAK_S = (2.5, 8.0)
+# Of the first lobe's mean, which is 6 s in the canonical response and steadier than its peak.
+PLAUSIBLE_DELAY_S = (3.0, 9.0)
 CHECKED_UNITS, LEAST_CHECKED_UNITS = 1000, 30
 LEAST_AGREEMENT = 0.35
 
 
-def hrf_findings(peak_s: float, obstacle: str | None) -> list[Finding]:
+def hrf_findings(hrf: Hrf, obstacle: str | None) -> list[Finding]:
     """Report a response that `obstacle` kept from being estimated, or that no brain has."""
+    peak_s = hrf.peak_s
     if obstacle:
         message = (
             f"The haemodynamic response was taken to peak at {peak_s:.1f} s and not estimated, "
@@ -25,7 +27,7 @@ def hrf_findings(peak_s: float, obstacle: str | None) -> list[Finding]:
             "`prf: {hrf_peak_s: ...}` in --config sets it."
         )
         return [Finding("hrf-assumed", message, "note")]
-    if not PLAUSIBLE_PEAK_S[0] <= peak_s <= PLAUSIBLE_PEAK_S[1]:
+    if not PLAUSIBLE_DELAY_S[0] <= peak_s * (1 + 1 / hrf.sharpness) <= PLAUSIBLE_DELAY_S[1]:
         message = (
             f"The haemodynamic response seems to peak at {peak_s:.1f} s, where 4 to 6 s is usual. "
             f"The stimulus may have started {'later' if peak_s > 5 else 'earlier'} than the "

@@ -16,9 +16,10 @@ from retinobids.retinotopy.prf.settings import HRF_RANGES
 LEAST_DISTINCT_SHARE = 0.2
 # How far each parameter of `Hrf` usually lies from the canonical one. This settles what the
 # stimuli leave open.
-PRIOR_SD = np.array([3.0, 0.2, 0.7, 2.0])
-# Neighbouring units share their noise, as do successive volumes.
-SHARED_NOISE = 4.0
+PRIOR_SD = np.array([3.0, 0.2, 0.7, 1.0])
+# The response's width trades against the fields' sizes, and errors of the model that sway it do
+# not average out. So however many units there are, they weigh as this many against the prior.
+EFFECTIVE_UNITS = 8
 
 
 def fit_hrf(
@@ -39,10 +40,12 @@ def fit_hrf(
 
     def residuals(values: np.ndarray) -> np.ndarray:
         misfit = _unexplained(predictions(Hrf(*values)), data) / noise
-        return np.r_[misfit.ravel(), (values - astuple(Hrf())) / PRIOR_SD]
+        # In SPM's family of responses, a later peak is a sharper one in proportion.
+        usual = Hrf(sharpness=Hrf.sharpness * values[0] / Hrf.peak_s)
+        return np.r_[misfit.ravel(), (values - astuple(usual)) / PRIOR_SD]
 
     current = predictions(start)
-    noise = np.sqrt(SHARED_NOISE * np.mean(_unexplained(current, data) ** 2)) + 1e-9
+    noise = np.sqrt(len(data) / EFFECTIVE_UNITS * np.mean(_unexplained(current, data) ** 2)) + 1e-9
     later = predictions(replace(start, peak_s=start.peak_s + 0.2))[:, 0]
     distinct, whole = (
         (_unexplained(current[:, :terms], later) ** 2).sum(axis=1) for terms in (4, 1)

@@ -5,6 +5,7 @@ import pytest
 
 from retinobids.retinotopy.apertures import FieldGrid
 from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.prf.checks import hrf_findings
 from retinobids.retinotopy.prf.fit import PrfFitter
 from retinobids.retinotopy.prf.gaussian import ImageStack
 from retinobids.retinotopy.prf.parts import first_half
@@ -68,6 +69,12 @@ def test_response_and_sizes_are_recovered_from_noisy_bars(hrf):
     assert np.median(distance_deg(fields)) < 0.2
     errors = (fields.eccentricity_deg - _eccentricity) / fields.eccentricity_sd_deg
     assert np.mean(np.abs(errors) < 1) == pytest.approx(0.68, abs=0.1)
+
+
+def test_heavy_noise_does_not_bias_sizes():
+    ratio = fitter_of((scan(noise_percent=2), BARS)).fit(3).size_deg / TRUE.size_deg
+    assert np.nanmean(ratio) == pytest.approx(1, abs=0.1)
+    assert np.nanmedian(ratio) == pytest.approx(1, abs=0.1)
 
 
 def test_one_direction_cannot_give_the_response():
@@ -147,6 +154,7 @@ def test_measured_bold_agrees_with_its_authors_fits(shared):
     grid = FieldGrid.foveated(stimulus[0].width_deg / 2, 64)
     fitter = fitter_of((series, stimulus), grid=grid, drift_order=0)
     assert fitter.estimate_hrf() is None
+    assert not hrf_findings(fitter.hrf, None)
     ours, theirs = fitter.fit(3, units=good), theirs[good]
     fields = [values[good] for values in (ours.x_deg, ours.y_deg, ours.size_deg)]
     assert np.corrcoef(fields[0], theirs["x"])[0, 1] >= 0.97
