@@ -10,7 +10,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def compiled(function: Function) -> Function:
     """Compile `function` on first use, releasing the GIL so that threads share the work."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.jit(cache=True, **options)(function))
     except RuntimeError:  # Nowhere to write a cache: the same code, compiled in every process.

@@ -36,7 +36,7 @@ def find_edits(paths: ParticipantPaths, written: Mapping[str, str]) -> dict[Hemi
     edits = {}
     for hemi in HEMIS:
         automatic = paths.labels(hemi, "automatic")
-        original = read_labels(automatic) if automatic.is_file() else None
+        original = read_labels(automatic) if automatic.is_file() else np.empty(0)
         # A file saved since the last run supersedes an older correction.
         files = changed_label_files(paths, hemi, written) or [paths.labels(hemi)]
         found = {path: read_labels(path) for path in files if path.is_file()}

@@ -92,7 +92,7 @@ def write_labels(path: Path, labels: np.ndarray, hemi: Hemi, sidecar: Sidecar = 
     for name, key in {"unknown": 0, **AREA_LABELS}.items():
         red, green, blue = (part / 255 for part in area_rgb(name))
         entry = gifti.GiftiLabel(key, red, green, blue, float(key > 0))
-        entry.label = name
+        entry.label = name  # type: ignore[attr-defined]  # nibabel reads it, but declares none.
         table.labels.append(entry)
     array = gifti.GiftiDataArray(labels.astype(np.int32), "NIFTI_INTENT_LABEL")
     _write_gifti(path, [array], hemi, sidecar, table)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from retinobids.core.mesh import Mesh
 from retinobids.surface.linear import factorise
@@ -20,7 +21,8 @@ def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
 
     Tutte's embedding in a circle cannot fold a disc, and SLIM (Rabinovich et al., 2017) then
     restores lengths by steps that stop short of any flip. Holes are capped for the while. A
-    handle cannot lie flat: it shows as flipped triangles in the embedding, and is cut out.
+    handle cannot lie flat: it shows as flipped triangles in the embedding, and is cut out. So
+    is a spike so narrow that the embedding shrinks it to nothing.
 
     Returns
     -------
@@ -44,10 +46,18 @@ def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
         areas = start.face_area_vectors()[:, 2]
         if areas.min() > _SMALLEST_AREA:
             return Mesh(_relax(disc, start)[: sheet.vertex_count], sheet.faces), indices
-        sound = np.ones(disc.vertex_count, bool)
-        sound[disc.faces[areas <= max(_CRUSHED_SHARE * areas.mean(), _SMALLEST_AREA)]] = False
-        sheet, kept = largest_sheet(sheet, sound[: sheet.vertex_count])
+        sheet, kept = largest_sheet(sheet, ~_ruined(disc, areas)[: sheet.vertex_count])
         indices = indices[kept]
+
+
+def _ruined(disc: Mesh, flat_areas: np.ndarray) -> np.ndarray:
+    """Return which vertices lie on a flipped triangle, or in a crushed region that holds one."""
+    flipped = flat_areas <= _SMALLEST_AREA
+    crushed = np.unique(disc.faces[flipped | (flat_areas < _CRUSHED_SHARE * flat_areas.mean())])
+    region = np.full(disc.vertex_count, -1)
+    links = disc.adjacency[crushed][:, crushed]
+    region[crushed] = csgraph.connected_components(links, directed=False)[1]
+    return np.isin(region, region[disc.faces[flipped]])
 
 
 def _embed_in_circle(disc: Mesh, rim: np.ndarray) -> Mesh:

@@ -76,7 +76,9 @@ def _along_and_across(offsets: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray
     return along, np.sqrt(np.maximum(np.einsum("ij,ij->i", offsets, offsets) - along**2, 0))
 
 
-def _arrays(graph: sparse.csr_array, sources: np.ndarray) -> tuple[np.ndarray, ...]:
+def _arrays(
+    graph: sparse.csr_array, sources: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the loops' arguments in fixed types, so that they are compiled once."""
     indices = (graph.indptr, graph.indices, sources)
     starts, ends, chosen = (np.ascontiguousarray(part, np.int64) for part in indices)
@@ -89,7 +91,7 @@ def _reach(
     ends: np.ndarray,
     lengths: np.ndarray,
     source: int,
-    target: int,
+    target: int | np.int64,
     radius: float,
     best: np.ndarray,
     seen: np.ndarray,

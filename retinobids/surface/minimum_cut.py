@@ -14,7 +14,7 @@ def minimum_cut(cost_of_true: np.ndarray, links: list[Links]) -> np.ndarray:
     """Return the (n,) truth values of least total cost. No link's cost may be negative."""
     nodes = np.arange(len(cost_of_true))
     source, sink = len(nodes), len(nodes) + 1
-    terminals = [(source, nodes, -cost_of_true), (nodes, sink, cost_of_true)]
+    terminals = [(np.array(source), nodes, -cost_of_true), (nodes, np.array(sink), cost_of_true)]
     rows = [np.reshape(np.broadcast_arrays(*link), (3, -1)) for link in (*links, *terminals)]
     start, end, cost = np.hstack(rows)
     capacity = np.round(np.clip(cost, 0, _GREATEST_COST) * _SCALE).astype(np.int32)

@@ -14,6 +14,8 @@ _HEMIFIELD_SCALE_MM = 3.5
 _MERIDIAN_HALF_WIDTH_DEG = 15.0
 _LEAST_SWEEP_DEG_PER_MM = 1.5
 _LEAST_LENGTH_MM = 5.0
+# A scotoma may lie on the meridian itself.
+_BRIDGE_RADIUS_MM = 5.0
 _CONFLUENCE_LENGTH_MM = 45.0
 
 
@@ -48,13 +50,13 @@ def candidate_axes(evidence: Evidence, most: int = 3) -> list[Axis]:
     pieces, count = ndimage.label(
         (np.abs(elevation) < _MERIDIAN_HALF_WIDTH_DEG)
         & (sweep > _LEAST_SWEEP_DEG_PER_MM)
-        & (grid.blur(evidence.trust, 1.5) > 0.4)
+        & grid.closed(grid.blur(evidence.trust, 1.5) > 0.4, _BRIDGE_RADIUS_MM)
         & ~evidence.confluence,
         np.ones((3, 3)),
     )
     # A strip's width is its range of angles over its slope, so this sums to its length.
-    length_mm = np.bincount(pieces.ravel(), (sweep * evidence.trust).ravel(), count + 1)[1:]
-    length_mm *= grid.pixel_area_mm2 / (2 * _MERIDIAN_HALF_WIDTH_DEG)
+    length_mm = np.bincount(pieces.ravel(), sweep.ravel(), count + 1)[1:]
+    length_mm = length_mm * grid.pixel_area_mm2 / (2 * _MERIDIAN_HALF_WIDTH_DEG)
     least_mm = max(_LEAST_LENGTH_MM, length_mm.max(initial=0) / 4)
     longest = np.argsort(-length_mm)[:most]
     return [_axis(evidence, pieces == k + 1) for k in longest if length_mm[k] >= least_mm]

@@ -139,7 +139,7 @@ def _order_links(
     links = [(node[:, inner], node[:, outer], np.array(_FORBIDDEN))]
     outer, inner = _towards(axis.core, domain, _LEAST_WIDTH_MM / grid.spacing_mm)
     # In the confluence V2 and V3 may be too narrow to show, but the flank may not be skipped.
-    resolved = trust * np.where(evidence.confluence[domain], [[0.1], [0.1], [1]], 1)
+    resolved = trust * np.where(evidence.confluence[domain], np.c_[[0.1, 0.1, 1.0]], 1)
     narrow = _NARROW_BAND_COST * resolved[:, outer] * trust[inner] * grid.pixel_area_mm2
     links.append((node[1:4, outer], node[:3, inner], narrow))
     for band, width_mm in _USUAL_GREATEST_WIDTHS_MM:
@@ -152,7 +152,7 @@ def _order_links(
 def _towards(core: np.ndarray, domain: np.ndarray, pixels: float) -> tuple[np.ndarray, np.ndarray]:
     """Return pairs of pixels of `domain`, the second so many `pixels` nearer to `core`."""
     x, y = np.indices(core.shape)
-    place = x + 1j * y
+    place = np.asarray(x + 1j * y)
     gap = (extended(place, core) - place)[domain]
     target = np.round(place[domain] + gap * pixels / np.maximum(np.abs(gap), pixels))
     number = np.full(core.shape, -1)

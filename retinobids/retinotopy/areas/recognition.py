@@ -7,7 +7,10 @@ from retinobids.retinotopy.areas.axis import candidate_axes
 from retinobids.retinotopy.areas.bands import Bands, nested_bands
 from retinobids.retinotopy.areas.evidence import Evidence
 
-_LEAST_V1_MM2 = 100.0
+_LEAST_V1_MM2, _LEAST_BAND_MM2 = 100.0, 50.0
+# A steeper meridian is the seam of a wrapped angle, as when two wedges have the wrong start.
+_STEEPEST_SWEEP_DEG_PER_MM = 25.0
+_LEAST_V1_OVER_V2 = 0.35
 _LEAST_ANGLE_SPAN_DEG = 40.0
 _LEAST_LOG_ECCENTRICITY_SPAN = 0.3
 # Of the slopes' directions within V1: 1 if they are all parallel, near 0 in noise.
@@ -17,7 +20,8 @@ _LEAST_ECCENTRICITY_ORDER = 0.5
 _CONVINCING_MERIT, _LEAST_EXPLAINED_SHARE = 1200.0, 0.25
 # V1 runs forwards from the pole on the medial side, which is 0 on the flat map.
 _GREATEST_HEADING_DEG = 100.0
-_USUAL_V1_PLACE_MM, _V1_PLACE_SD_MM = 20 - 5j, 30.0
+_USUAL_V1_PLACE_MM, _V1_PLACE_SD_MM = 20 - 5j, 24.0
+_UNUSUAL_OFFSET_MM = 32.0
 
 _CHECK_ANGLE = (
     "Check the wedges' `direction` and `start_angle_deg` in the protocol, or `--angle-convention` "
@@ -41,12 +45,13 @@ def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
         )
     upright, mirrored = (_credible_bands(each, prior) for each in (evidence, evidence.mirrored()))
     best = max(upright + mirrored, key=lambda bands: _merit(evidence, bands), default=None)
-    if best is None:
+    # Where V1 is not covered, hV4 in a mirror wins, and that says nothing about the protocol.
+    if best is None or (best in mirrored and _offset_mm(evidence, best) > _UNUSUAL_OFFSET_MM):
         return Finding(
             "no-areas",
             "No region of the maps is laid out like V1, so no areas are named. Look at the maps "
-            "and their SNR: the response may be absent, or the protocol may not describe the "
-            "stimulus.",
+            "and their SNR: the response may be absent, the slab may miss the calcarine sulcus, or "
+            "the protocol may not describe the stimulus.",
         )
     backwards = bool(abs(np.angle(best.axis.heading, deg=True)) > _GREATEST_HEADING_DEG)
     upside_down = (best in mirrored) != backwards
@@ -69,6 +74,10 @@ def _credible_bands(evidence: Evidence, prior: np.ndarray | None) -> list[Bands]
         bands
         for bands in found
         if _holds_a_hemifield(evidence, bands)
+        and (
+            _offset_mm(evidence, bands) < _UNUSUAL_OFFSET_MM
+            or bands.explained_mm2[:, 1:3].min() >= _LEAST_BAND_MM2
+        )
         and _eccentricity_order(evidence, bands) >= _LEAST_ECCENTRICITY_ORDER
         # A fragment of the complex may be all that responds, but amid much else it is chance.
         and (
@@ -82,6 +91,10 @@ def _response(evidence: Evidence) -> np.ndarray:
     return evidence.trust * np.minimum(evidence.weight, 1)
 
 
+def _offset_mm(evidence: Evidence, bands: Bands) -> float:
+    return abs(evidence.grid.place_mm[bands.axis.core].mean() - _USUAL_V1_PLACE_MM)
+
+
 def _merit(evidence: Evidence, bands: Bands) -> float:
     """Return how much `bands` look like V1 to V3.
 
@@ -89,8 +102,7 @@ def _merit(evidence: Evidence, bands: Bands) -> float:
     V1 differs in having such bands on both sides, and in where it lies.
     """
     explained = np.maximum(bands.explained_mm2[:, :3], 0)
-    offset_mm = abs(evidence.grid.place_mm[bands.axis.core].mean() - _USUAL_V1_PLACE_MM)
-    likely_place = 0.3 + 0.7 * np.exp(-0.5 * (offset_mm / _V1_PLACE_SD_MM) ** 2)
+    likely_place = 0.1 + 0.9 * np.exp(-0.5 * (_offset_mm(evidence, bands) / _V1_PLACE_SD_MM) ** 2)
     return float(likely_place * (explained.sum() + 4 * explained[:, 1:].min(axis=0).sum()))
 
 
@@ -98,6 +110,11 @@ def _holds_a_hemifield(evidence: Evidence, bands: Bands) -> bool:
     """Return whether the innermost band is a large and orderly map, which noise never is."""
     own = (bands.band == 0) & (evidence.trust > 0.5)
     if own.sum() * evidence.grid.pixel_area_mm2 < _LEAST_V1_MM2:
+        return False
+    v1_mm2, v2_mm2 = bands.explained_mm2.sum(axis=0)[:2]
+    if v1_mm2 < _LEAST_V1_OVER_V2 * v2_mm2:
+        return False
+    if np.median(-evidence.sweep_deg_per_mm(1.0)[bands.axis.core]) > _STEEPEST_SWEEP_DEG_PER_MM:
         return False
     for image, least_span, least_order in (
         (evidence.elevation_deg, _LEAST_ANGLE_SPAN_DEG, _LEAST_ANGLE_ORDER),

@@ -17,6 +17,7 @@ _LEAST_GAP_MM2 = 60.0
 _LEAST_GAP_DEG = 1.2
 _WEAK_SWING_DEG = 40.0
 _GREATEST_CUT_SHARE = 0.05
+_GREATEST_DEFIANT_SHARE = 0.25
 
 
 def review_labels(
@@ -66,6 +67,16 @@ def review_model(evidence: Evidence, model: ModelAreas) -> tuple[Finding, ...]:
     for number in np.argsort(-sizes_mm2)[:3]:
         if sizes_mm2[number] >= _LEAST_GAP_MM2:
             findings.append(_gap(evidence, model, gaps == number + 1))
+
+    responding = (evidence.trust > 0.5) & np.isin(support.labels, range(1, _LAST_EARLY_LABEL + 1))
+    responding &= ~evidence.confluence
+    defiant = (responding & ~support.measured).sum() / max(responding.sum(), 1)
+    if defiant > _GREATEST_DEFIANT_SHARE:
+        message = (
+            f"{defiant:.0%} of the responding cortex in V1 to V3 disagrees with the fitted model, "
+            "so the areas may be misnamed. Check the flat maps and the protocol."
+        )
+        findings.append(Finding("poor-fit", message))
 
     swings = dict(zip(STRETCH_LABELS.tolist(), model.placement.swings_deg, strict=True))
     weak = [_AREA_NAMES[k] for k in sorted(support.areas) if k > 1 and swings[k] < _WEAK_SWING_DEG]

@@ -95,10 +95,12 @@ def region_around(points_mm: np.ndarray, cortices: Mapping[Hemi, Cortex]) -> Reg
     """Return the cortex within `MARGIN_MM` of some points."""
     tree = cKDTree(points_mm)
     vertices, faces, depths, indices = [], [], [], {}
+    start = 0
     for hemi, cortex in cortices.items():
         gap_mm, _ = tree.query(cortex.midthickness.vertices, distance_upper_bound=MARGIN_MM)
         part, indices[hemi] = cortex.midthickness.submesh(np.isfinite(gap_mm))
-        faces.append(part.faces + sum(len(earlier) for earlier in depths))
+        faces.append(part.faces + start)
+        start += part.vertex_count
         vertices.append(part.vertices)
         depths.append((cortex.pial_mm - cortex.white.vertices)[indices[hemi]])
     return Region(Mesh(np.vstack(vertices), np.vstack(faces)), np.vstack(depths), indices)

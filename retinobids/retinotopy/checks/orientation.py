@@ -164,4 +164,5 @@ def _seam(edge_eccentricities_deg: np.ndarray) -> float:
     low, high = np.sort(edge_eccentricities_deg, axis=1).T
     inner, middle, outer = np.percentile(low, [20, 50, 80])
     jumps = np.count_nonzero((low < inner) & (high > outer))
-    return jumps / max(np.count_nonzero((low <= middle) & (high > middle)) - jumps, 1)
+    crossings = np.count_nonzero((low <= middle) & (high > middle))
+    return float(jumps / np.maximum(crossings - jumps, 1))

@@ -171,6 +171,27 @@ def test_a_scotoma_is_reported_and_not_painted_over(shape):
     assert (result.labels == true.labels)[true.judged & ~blind & (true.labels > 0)].mean() > 0.88
 
 
+def test_a_slab_that_misses_the_dorsal_areas_is_not_taken_for_a_mirror_image():
+    true = sheet(1, further_maps=True)
+    missed = true.patch.mesh.vertices[:, 1] > 6
+    result = label(true, true.measured(elevation=np.where(missed, np.nan, true.elevation)))
+    assert set(result.labels) == {0, 1, 2, 4, 6}
+    assert (result.labels == true.labels)[true.judged & ~missed & (true.labels > 0)].mean() > 0.9
+
+
+@pytest.mark.parametrize("fault", ["V1 is silent", "two wedges start 90 degrees off"])
+def test_another_map_is_not_named_v1(fault):
+    true = sheet(1, further_maps=True)
+    maps = true.measured()
+    if fault == "V1 is silent":
+        maps = replace(maps, weight=maps.weight * (true.labels != 1))
+    else:
+        maps = replace(maps, angle_deg=maps.angle_deg % 180 - 90)
+    result = label(true, maps)
+    assert not result.labels.any()
+    assert codes(result) == ["no-areas"]
+
+
 def test_a_small_hole_is_bridged_and_marked():
     true = sheet()
     hole = np.linalg.norm(true.patch.mesh.vertices - [25, 0], axis=1) < 3
