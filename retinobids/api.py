@@ -10,20 +10,45 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from retinobids.core.errors import UsageError, suggestion
+from retinobids.core.areas import AREA_LABELS, BORDER_NAMES, Border, Delineation, FlatPatch
+from retinobids.core.cortex import Cortex
+from retinobids.core.errors import RetinobidsError, UsageError, suggestion
+from retinobids.core.findings import Finding
+from retinobids.core.mesh import Mesh
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.io.stored import StoredParticipant, list_participants, load_participant
 from retinobids.pipeline import run as levels
 from retinobids.pipeline.analysis import analyse_participant
 from retinobids.pipeline.options import Level, Options
 from retinobids.pipeline.planning import check_dataset, plan_participant
+from retinobids.pipeline.prediction import Prediction, predict
 from retinobids.pipeline.result import ParticipantResult
 from retinobids.pipeline.settings import Settings, load_settings
+from retinobids.retinotopy.areas.delineation import delineate
+from retinobids.retinotopy.areas.occipital import occipital_patch
 
 __all__ = [
-    *("run", "analyse", "list_participants", "load_participant"),
-    *("occipital_patch", "delineate", "predict"),
-    *("AREA_LABELS", "BORDER_NAMES", "RetinobidsError", "Settings"),
-    *("Border", "Cortex", "Delineation", "Finding", "FlatPatch", "Mesh", "ParticipantResult"),
-    *("Prediction", "StoredParticipant", "VisualFieldMap"),
+    "AREA_LABELS",
+    "BORDER_NAMES",
+    "Border",
+    "Cortex",
+    "Delineation",
+    "Finding",
+    "FlatPatch",
+    "Mesh",
+    "ParticipantResult",
+    "Prediction",
+    "RetinobidsError",
+    "Settings",
+    "StoredParticipant",
+    "VisualFieldMap",
+    "analyse",
+    "delineate",
+    "list_participants",
+    "load_participant",
+    "occipital_patch",
+    "predict",
+    "run",
 ]
 
 Folder = str | PathLike[str]

@@ -142,7 +142,8 @@ class Inspection:
         either = white.masks["L"] | white.masks["R"]
         bright = tissues.levels > (GREY + WHITE) / 2
         blank = (block.t1w.data <= 0.02 * np.median(block.t1w.data[either])) & ~either
-        layers = round(1.6 / block.voxel_size_mm)
+        # A cut edge is blurred over one of the T1w's voxels; reaching further crosses thin cortex.
+        layers = round(max(1.6, 1.2 * self.metrics["voxel_size_mm"]) / block.voxel_size_mm)
         exposed = ndimage.binary_dilation(blank & (white.behind_cut_mm > 3), iterations=layers)
         for hemi, mask in white.masks.items():
             self._judge(
