@@ -33,9 +33,9 @@ CASES = {
     "default": "",
     "onewedge": "--wedges 1 --scale linear --start-angle 37 --seed 1",
     "oddperiod": "--period 27.3 --tr 1.7 --eccentricity 0.5 12 --cycles 9 --onset 5"
-    " --start-angle 0",
-    "noise4": "--noise 4",
-    "cycles2": "--cycles 2",
+    " --start-angle 0 --seed 2",
+    "noise4": "--noise 4 --seed 3",
+    "cycles2": "--cycles 2 --seed 4",
     "wavy": "--seed 11",
     "wavy_onewedge": "--wedges 1 --start-angle 0 --period 24 --seed 12",
     "wavy_noise4": "--noise 4 --seed 13",

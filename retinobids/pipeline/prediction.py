@@ -28,7 +28,7 @@ def predict(template_dir: Path, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi, P
     """
     from retinobids.io.template import read_templates
 
-    templates, predictions = read_templates(template_dir), {}
+    templates, predictions = read_templates(Path(template_dir)), {}
     for hemi, cortex in cortices.items():
         if "sym" in templates and cortex.sphere_sym is not None:
             points = templates["sym"].at(cortex.sphere_sym)

@@ -6,7 +6,13 @@ from scipy.sparse import csgraph
 
 from retinobids.core.mesh import Mesh
 from retinobids.surface.linear import factorise
-from retinobids.surface.patch import boundary_loops, cap_holes, largest_sheet, neighbour_mean
+from retinobids.surface.patch import (
+    boundary_loops,
+    cap_holes,
+    close_holes,
+    largest_sheet,
+    neighbour_mean,
+)
 
 # An occipital lobe settles in three steps, and a piece with large holes in about ten.
 _MOST_STEPS, _LEAST_GAIN = 15, 0.03
@@ -22,7 +28,7 @@ def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
     Tutte's embedding in a circle cannot fold a disc, and SLIM (Rabinovich et al., 2017) then
     restores lengths by steps that stop short of any flip. Holes are capped for the while. A
     handle cannot lie flat: it shows as flipped triangles in the embedding, and is cut out. So
-    is a spike so narrow that the embedding shrinks it to nothing.
+    is a spike so narrow that the embedding shrinks it to nothing. New faces close the stumps.
 
     Returns
     -------
@@ -48,6 +54,9 @@ def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
             return Mesh(_relax(disc, start)[: sheet.vertex_count], sheet.faces), indices
         sheet, kept = largest_sheet(sheet, ~_ruined(disc, areas)[: sheet.vertex_count])
         indices = indices[kept]
+        old_rims = np.isin(kept, np.concatenate(loops))
+        stumps = [loop for loop in boundary_loops(sheet) if not old_rims[loop].any()]
+        sheet = close_holes(sheet, stumps)
 
 
 def _ruined(disc: Mesh, flat_areas: np.ndarray) -> np.ndarray:

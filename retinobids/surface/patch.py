@@ -59,6 +59,20 @@ def cap_holes(mesh: Mesh, loops: list[np.ndarray]) -> Mesh:
     return Mesh(np.vstack(vertices), np.vstack(faces))
 
 
+def close_holes(mesh: Mesh, loops: list[np.ndarray]) -> Mesh:
+    """Return `mesh` with each of `loops` closed by a fan from one of its own vertices.
+
+    A hole stays open if every such fan would repeat an edge.
+    """
+    faces = [mesh.faces]
+    for loop in loops:
+        free = np.flatnonzero(mesh.adjacency[loop][:, loop].astype(bool).sum(axis=1) == 2)
+        if len(free):
+            apex, *rest = np.roll(loop, -free[0])
+            faces.append(np.column_stack([rest[1:], rest[:-1], np.full(len(rest) - 1, apex)]))
+    return Mesh(mesh.vertices, np.vstack(faces))
+
+
 def _half_edges(mesh: Mesh) -> sparse.csr_array:
     start, end = mesh.faces.ravel(), mesh.faces[:, [1, 2, 0]].ravel()
     shape = (mesh.vertex_count, mesh.vertex_count)

@@ -4,6 +4,7 @@ from scipy import ndimage
 from skimage.measure import marching_cubes
 
 from retinobids.core.mesh import Mesh
+from retinobids.surface.extraction import euler_characteristic
 from retinobids.surface.flattening import flatten
 from retinobids.surface.patch import boundary_loops, largest_sheet
 from tests.support.retinotopies import square_mesh
@@ -45,7 +46,7 @@ def test_marching_cubes_lie_flat_and_only_a_handle_is_cut_out(with_handle):
     folded = Mesh(mesh.vertices[indices], flat.faces)
     assert (signed_areas(flat) > 0).all()
     assert len(indices) > (0.8 if with_handle else 0.98) * upper.sum()
-    assert (len(boundary_loops(flat)) > 1) == with_handle
+    assert len(boundary_loops(flat)) == euler_characteristic(flat) == 1
     assert np.median(np.abs(np.log(flat.vertex_areas / folded.vertex_areas))) < 0.3
 
 
