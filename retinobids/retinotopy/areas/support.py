@@ -20,6 +20,8 @@ _DISAGREEMENT_SDS = 5.0
 _BRIDGE_RADIUS_MM = 4.0
 _LEAST_SIGN_AGREEMENT = 0.15
 _LEAST_SWING_DEG = 12.0
+# Blur carries a response past its edge. There a pixel has under this of its neighbour's weight.
+_SPILT_WEIGHT_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,8 @@ def find_support(
     local_sign = grid.blur(suited, 3.0, responding & (labels > 0))
     measured &= local_sign > np.where(evidence.confluence, 1, -1) * _LEAST_SIGN_AGREEMENT
 
-    solid = measured & (grid.blur(measured, 1.5) > 0.4)
+    spilt = evidence.weight < _SPILT_WEIGHT_SHARE * ndimage.maximum_filter(evidence.weight, 3)
+    solid = measured & ~spilt & (grid.blur(measured, 1.5) > 0.4)
     extent = grid.closed(solid, _BRIDGE_RADIUS_MM) & plate.domain
     pieces, _ = ndimage.label(extent & (labels > 0))
     sizes_mm2 = np.bincount(pieces.ravel()) * grid.pixel_area_mm2

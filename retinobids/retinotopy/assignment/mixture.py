@@ -20,9 +20,8 @@ from retinobids.surface.smoothing import gaussian_kernel
 
 # Veins, misregistration and uneven gain: no voxel is trusted to better than this of its amplitude.
 MODEL_ERROR = 0.1
-# The prior is a sum of two scales; the coarse one is this much wider and holds this much variance.
-COARSE_WIDTH = 2.0
-COARSE_SHARE = 0.9
+# The prior sums a finest scale and these wider ones: times as wide, and share of the variance.
+WIDER_SCALES = ((2.0, 0.27), (4.0, 0.7))
 PRIOR_ROUNDS = 3
 PRIOR_FLOOR = 0.003
 MAX_ITERATIONS = 80
@@ -42,14 +41,7 @@ def unmix(
     mixing.data[mixing.data < 2e-3 * mixing.data.max()] = 0
     mixing.eliminate_zeros()
 
-    wide_mm = COARSE_WIDTH * sigma_mm
-    coarse = gaussian_kernel(region.graph, spread_vertices(region.graph, wide_mm), wide_mm)
-    coarse = coarse[:, nodes].T
-    scales = [
-        np.sqrt(1 - COARSE_SHARE) * sparse.eye_array(len(nodes)),
-        np.sqrt(COARSE_SHARE) * _rows_to_one(coarse, order=2),
-    ]
-    prior = sparse.hstack(scales, format="csr", dtype=np.float32)
+    prior = _prior_root(region, nodes, sigma_mm)
 
     seen = [response.take(rows) for response in responses]
     weights = [
@@ -81,6 +73,16 @@ def unmix(
         error = np.mean(np.abs(columns[:, -samples:]) ** 2, axis=1) / 2
         results.append(one.from_columns(columns, region.near.mean(error, np.ones_like(error))))
     return results
+
+
+def _prior_root(region: Region, nodes: np.ndarray, sigma_mm: float) -> sparse.csr_array:
+    """Return the (nodes, bumps) matrix that turns white noise into a draw from the prior."""
+    scales = [np.sqrt(1 - sum(share for _, share in WIDER_SCALES)) * sparse.eye_array(len(nodes))]
+    for factor, share in WIDER_SCALES:
+        width_mm = factor * sigma_mm
+        bumps = gaussian_kernel(region.graph, spread_vertices(region.graph, width_mm), width_mm)
+        scales.append(np.sqrt(share) * _rows_to_one(bumps[:, nodes].T, order=2))
+    return sparse.hstack(scales, format="csr", dtype=np.float32)
 
 
 def _amplitude(response: Response, fill: np.ndarray) -> float:
