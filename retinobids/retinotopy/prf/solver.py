@@ -25,8 +25,8 @@ SUPPRESSION_MARGIN = 15.0
 # Gaussian prior stops that: its width is this many times the gain that a typical field would need.
 GAIN_PRIOR = 5.0
 # The likelihood is flat towards zero size, so noise collapses small fields and biases sizes low. A
-# prior that grows as this power of the size removes the bias in simulations at any noise level.
-SIZE_PRIOR_POWER = 0.5
+# weak exponential prior removes the bias; its mean is this share of the stimulus's radius.
+SIZE_PRIOR_MEAN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +76,7 @@ def refine(model: Model, data: np.ndarray, start: np.ndarray, total: np.ndarray)
     noise = np.maximum(total - signal, 0) / max(model.volumes - data.shape[1], 1)
     typical_power = np.median((model.search_predictions**2).sum(axis=1))
     ridge = typical_power * (noise / (GAIN_PRIOR**2 * signal) + 1e-8)
-    lift = SIZE_PRIOR_POWER * noise
-    state = _linearise(model, data, fields, ridge, lift)
+    state = _linearise(model, data, fields, ridge, noise)
     explained, gain, prediction, slope, information = state
     damping = np.full(len(data), 1e-3)
     active = np.flatnonzero(gain > 0)
@@ -90,7 +89,7 @@ def refine(model: Model, data: np.ndarray, start: np.ndarray, total: np.ndarray)
         active, trial = active[worthwhile], np.clip(current + step, least, most)[worthwhile]
         if not active.size:
             break
-        tried = _linearise(model, data[active], trial, ridge[active], lift[active])
+        tried = _linearise(model, data[active], trial, ridge[active], noise[active])
         better = tried[0] > explained[active]
         for kept, new in zip((fields, *state), (trial, *tried), strict=True):
             kept[active[better]] = new[better]
@@ -99,11 +98,11 @@ def refine(model: Model, data: np.ndarray, start: np.ndarray, total: np.ndarray)
 
 
 def _linearise(
-    model: Model, data: np.ndarray, fields: np.ndarray, ridge: np.ndarray, lift: np.ndarray
+    model: Model, data: np.ndarray, fields: np.ndarray, ridge: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Return the squares explained, gain, prediction, half its gradient, and information.
 
-    `ridge` and `lift` weigh the priors on the gain and on the size, which the first includes.
+    `ridge` and `noise` weigh the priors on the gain and on the size, which the first includes.
     """
     weighed = model.stack.weigh(fields)
     gram = (weighed @ weighed.transpose(0, 2, 1)).astype(float)
@@ -114,9 +113,11 @@ def _linearise(
     curvature = gram[:, 1:, 1:] - overlap[:, :, None] * overlap[:, None] / power[:, None, None]
     prediction = gain[:, None] * weighed[:, 0]
     information = gain[:, None, None] ** 2 * curvature
-    slope[:, 2] += lift
-    information[:, 2, 2] += 2 * lift
-    return gain * along[:, 0] + 2 * lift * fields[:, 2], gain, prediction, slope, information
+    size = np.exp(fields[:, 2]) / (SIZE_PRIOR_MEAN * model.grid.x_edges_deg[-1])
+    slope[:, 2] += noise * (1 - size)
+    information[:, 2, 2] += noise * (1 + size)
+    explained = gain * along[:, 0] + 2 * noise * (fields[:, 2] - size)
+    return explained, gain, prediction, slope, information
 
 
 def _damped_step(

@@ -26,11 +26,6 @@ def resampled(volume: Volume, grid: Volume, *, order: int = 1) -> Volume:
     return Volume(data, grid.affine)
 
 
-def subsampled(volume: Volume, step: int) -> Volume:
-    """Return every `step`-th voxel along each axis."""
-    return Volume(volume.data[::step, ::step, ::step], volume.affine @ np.diag([step] * 3 + [1]))
-
-
 def unit_range(volume: Volume) -> Volume:
     """Return `volume` with its background at about 0 and its bright tissue at about 1."""
     low, high = np.percentile(volume.data[::3, ::3, ::3], [5, 99.5])
@@ -53,7 +48,7 @@ def coarsened(volume: Volume, voxel_size_mm: float) -> Volume:
 
 
 def enlarged(data: np.ndarray, shape: tuple[int, ...], step: int) -> np.ndarray:
-    """Undo `subsampled` by linear interpolation, one axis at a time."""
+    """Fill in between every `step`-th voxel by linear interpolation, one axis at a time."""
     for axis, size in enumerate(shape):
         lower, remainder = np.divmod(np.arange(size), step)
         share = np.expand_dims(remainder / step, [a for a in range(3) if a != axis])
