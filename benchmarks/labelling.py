@@ -40,6 +40,8 @@ CASES = {
     "wavy_onewedge": "--wedges 1 --start-angle 0 --period 24 --seed 12",
     "wavy_noise4": "--noise 4 --seed 13",
     "wavy_cycles2": "--cycles 2 --seed 14",
+    "wavy_held_out": "--period 48 --cycles 5 --start-angle 135 --seed 23",
+    "wavy_held_out_onewedge": "--wedges 1 --seed 21",
 }
 
 

@@ -55,7 +55,7 @@ def analyse_participant(
         fit = fit_prf_maps if plan.method == "prf" else fit_phase_maps
         maps = fit(plan, prepared, cortices, settings, options)
         with stage("Checking the periods"):
-            delay_s = settings.phase.assumed_delay_s
+            delay_s = settings.phase.delay_s(run.stimulus for run in plan.runs)
             maps = with_spectra(maps, plan, prepared, delay_s=delay_s, nprocs=options.nprocs)
         result = replace(result, motion=prepared.motion, reference=prepared.reference)
         result = result.adding(prepared.findings, prepared.metrics)

@@ -75,7 +75,7 @@ def _periodic_voxels(
     plan: Plan, prepared: PreparedRuns, units: VoxelUnits, settings: Settings, options: Options
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return which voxels respond, and for each coordinate their phase times their SNR."""
-    delay_s = settings.phase.assumed_delay_s
+    delay_s = settings.phase.delay_s(run.stimulus for run in plan.runs)
     blocks = [[b for b in run.stimulus if isinstance(b, Wedge | Ring)] for run in plan.runs]
     fits = thread_map(
         lambda index: fit_blocks(prepared.series(index), blocks[index], delay_s=delay_s),

@@ -103,7 +103,7 @@ def _maps(result: ParticipantResult, settings: Settings) -> list[str]:
         "drifts removed (Warnking et al., 2002).",
         "The haemodynamic delay was measured from opposite directions of the stimulus."
         if metrics.get("assumed_delay_s") is None
-        else f"A haemodynamic delay of {settings.phase.assumed_delay_s:g} s was assumed.",
+        else f"A haemodynamic delay of {metrics['assumed_delay_s']:g} s was assumed.",
         _assignment(result, settings),
     ]
 

@@ -32,7 +32,7 @@ def fit_phase_maps(
     options: Options,
 ) -> MapEstimate:
     """Fit each run, cancel the delay, and take the responses to the cortex."""
-    assumed_s = settings.phase.assumed_delay_s
+    assumed_s = settings.phase.delay_s(run.stimulus for run in plan.runs)
     with stage("Fitting the responses"):
         fits = thread_map(
             lambda index: _fit_run(plan.runs[index], prepared.series(index), assumed_s),

@@ -38,6 +38,13 @@ class Hrf:
         )
         return (first - self.undershoot * second) / (1 - self.undershoot)
 
+    def delay_s(self, period_s: float) -> float:
+        """Return the lag behind a sinusoid, which the undershoot shortens at long periods."""
+        edges_s = np.linspace(0, SUPPORT_IN_PEAKS * self.peak_s, 1024)
+        turns = np.exp(1j * np.pi * (edges_s[1:] + edges_s[:-1]) / period_s)
+        phase = np.angle(np.diff(self.step_response(edges_s)) @ turns)
+        return float(phase / (2 * np.pi) % 1 * period_s)
+
     def convolution(self, edges_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
         """Return (times, steps): the response at `times_s` to a stimulus between two `edges_s`."""
         # A table, since the incomplete gamma function is slow and the lags are many.

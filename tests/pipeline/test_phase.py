@@ -87,11 +87,16 @@ def test_one_direction_reports_the_assumed_delay_and_depends_on_it():
     shown = {"wedge": (CCW,), "ring": (EXPANDING,)}
     estimate = analyse(shown)
     assert errors(estimate) < (6, 0.3)
-    assert estimate.metrics["assumed_delay_s"] == 5
-    assert "delay of 5 s was assumed" in estimate.findings[0].message
-    later = analyse(shown, phase=PhaseSettings(assumed_delay_s=6))
+    assert estimate.metrics["assumed_delay_s"] == 5.3
+    assert "delay of 5.3 s was assumed" in estimate.findings[0].message
+    later = analyse(shown, phase=PhaseSettings(assumed_delay_s=6.3))
     turn_deg = (found(estimate, "angle_deg") - found(later, "angle_deg"))[judged()]
     assert np.nanmedian(turn_deg) == pytest.approx(180 / 32, abs=0.3)
+
+
+@pytest.mark.parametrize(("period_s", "delay_s"), [(20, 5.8), (32, 5.3), (64, 4.5)])
+def test_the_assumed_delay_is_the_canonical_responses_at_the_period(period_s, delay_s):
+    assert PhaseSettings().delay_s([(replace(CCW, period_s=period_s),)]) == delay_s
 
 
 def test_wedges_alone_give_angles_and_say_why_there_is_no_more():

@@ -183,9 +183,10 @@ def test_methods_follow_the_settings():
         areas=replace(SETTINGS.areas, method="fieldsign"),
         measurements=replace(SETTINGS.measurements, band_outer_deg=4.25),
     )
+    other = replace(result, maps=replace(result.maps, metrics={"assumed_delay_s": 4.5}))
     default, text = (
-        participant_methods(result, measure_participant(result, each), each).text
-        for each in (SETTINGS, changed)
+        participant_methods(one, measure_participant(one, each), each).text
+        for one, each in ((result, SETTINGS), (other, changed))
     )
     for words in ("sigma 2.25 mm", "delay of 4.5 s was assumed", "field ratio", "and 4.25°"):
         assert words in text and words not in default

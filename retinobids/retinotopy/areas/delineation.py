@@ -54,7 +54,9 @@ def delineate(
     elif settings.method == "model":
         model = fit_model(evidence, bands, settings.stiffness)
         result = _from_model(cortex, patch, field_map, model, ratio)
-        result = replace(result, findings=review_model(evidence, model) + result.findings)
+        spared_deg = eccentricity_range_deg[0] if eccentricity_range_deg else 0.0
+        findings = review_model(evidence, model, spared_deg)
+        result = replace(result, findings=findings + result.findings)
     else:
         maps = field_map.take(patch.indices)
         labels = label_by_field_sign(

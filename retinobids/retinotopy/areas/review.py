@@ -49,8 +49,11 @@ def review_labels(
     return tuple(findings)
 
 
-def review_model(evidence: Evidence, model: ModelAreas) -> tuple[Finding, ...]:
-    """Report what a smooth model could hide: gaps, cortex that defies it, and weak reversals."""
+def review_model(evidence: Evidence, model: ModelAreas, spared_deg: float) -> tuple[Finding, ...]:
+    """Report what a smooth model could hide: gaps, cortex that defies it, and weak reversals.
+
+    `spared_deg` is the radius around fixation that the stimulus left blank.
+    """
     support, findings = model.support, []
     fitted = model.placement.plate.image(model.eccentricity.log_eccentricity)
     low, high = evidence.log_eccentricity_range
@@ -60,7 +63,8 @@ def review_model(evidence: Evidence, model: ModelAreas) -> tuple[Finding, ...]:
     enclosed = ndimage.binary_fill_holes(support.extent | bays) & ~support.measured
     enclosed &= np.isin(support.labels, [k for k in support.areas if k <= _LAST_EARLY_LABEL])
     # Stimuli spare fixation, and blur cancels the responses around it.
-    enclosed &= fitted > max(low, np.log(_LEAST_GAP_DEG + FOVEAL_OFFSET_DEG))
+    least_deg = max(_LEAST_GAP_DEG, 2 * spared_deg)
+    enclosed &= fitted > max(low, np.log(least_deg + FOVEAL_OFFSET_DEG))
     # Threads of single pixels are no gap.
     gaps, count = ndimage.label(ndimage.binary_opening(enclosed, np.ones((3, 3))))
     sizes_mm2 = np.bincount(gaps.ravel(), minlength=count + 1)[1:] * evidence.grid.pixel_area_mm2

@@ -202,6 +202,16 @@ def test_a_small_hole_is_bridged_and_marked():
     assert result.inferred[~hole & true.judged & (true.labels > 0)].mean() < 0.03
 
 
+def test_a_faint_halo_beyond_the_response_is_not_labelled():
+    true = sheet()
+    maps = true.measured(blur_mm=0.5)
+    beyond_mm = true.patch.mesh.vertices[:, 0] - 30
+    weight = maps.weight * np.select([beyond_mm < 0, beyond_mm < 1.5], [1, 0.15], 0)
+    result = label(true, replace(maps, weight=weight))
+    assert result.labels[(true.labels == 1) & (beyond_mm > -5) & (beyond_mm < 0)].all()
+    assert not result.labels[beyond_mm >= 0].any()
+
+
 def test_cortex_that_defies_the_model_is_reported():
     true = sheet()
     odd = np.linalg.norm(true.patch.mesh.vertices - [28, -24], axis=1) < 7
