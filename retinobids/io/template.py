@@ -77,7 +77,7 @@ def write_atlas_description(root: Path, participant_count: int) -> None:
     """Write the file that BIDS asks of every atlas."""
     description = {
         "Name": "retinobids",
-        "Description": "Polar angle, eccentricity and areas of V1 to V3 from this cohort, after "
+        "Description": "Polar angle, eccentricity and areas of V1 to V3 from a cohort, after "
         "Benson et al. 2014, and the share of its participants with each area at each vertex.",
         "License": "That of the source dataset",
         "ReferencesAndLinks": ["https://doi.org/10.1371/journal.pcbi.1003538"],
@@ -85,6 +85,14 @@ def write_atlas_description(root: Path, participant_count: int) -> None:
         "Species": "Human",
     }
     write_json(root / ATLAS_DESCRIPTION, description)
+
+
+def describe_borrowed_atlas(root: Path, template_dir: Path) -> None:
+    """Describe the atlas that predictions come from, unless `root` has one of its own."""
+    if not (root / ATLAS_DESCRIPTION).exists():
+        fits = _read_index(template_dir)[1].get("Fits", {})
+        everyone = {name for fit in fits.values() for name in fit["Participants"]}
+        write_atlas_description(root, len(everyone))
 
 
 def write_templates(

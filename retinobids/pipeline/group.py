@@ -102,7 +102,8 @@ def _require_enough(
             f"too few participants have finished maps: {names or 'none'}. A template needs "
             f"{settings.template.min_participants}, and a border atlas "
             f"{settings.border_atlas.min_participants}",
-            "Run the participant level for more of them.",
+            "Run the participant level for more of them. For a template from one mean map, set "
+            "template.min_participants to 1 with --config.",
         )
 
 

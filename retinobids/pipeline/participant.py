@@ -37,6 +37,10 @@ def run_participant(options: Options, label: str) -> None:
             return
         edits = find_edits(paths, stored["Files"])
         result = analyse_participant(plan, settings, options, edits)
+        if options.template is not None:
+            from retinobids.io.template import describe_borrowed_atlas  # Slow to import.
+
+            describe_borrowed_atlas(options.output_dir, options.template)
         with staged_folder(options.output_dir, paths.subject) as staging:
             new = ParticipantPaths(staging, label)
             findings = write_outputs(new, result, settings, options)

@@ -13,7 +13,7 @@ from retinobids.core.errors import InputError, MissingInputError, NoMatchError
 from retinobids.core.visual_field import wrap_deg
 from retinobids.io.names import ParticipantPaths
 from retinobids.io.stored import load_participant, read_table
-from retinobids.io.template import template_files
+from retinobids.io.template import describe_borrowed_atlas, template_files
 from retinobids.io.writers import write_labels
 from retinobids.pipeline import group, group_template
 from retinobids.pipeline.options import Options
@@ -110,6 +110,12 @@ def test_prediction_matches_the_truth_and_the_written_maps(motley):
     assert written == pytest.approx(predictions["L"].angle_deg, abs=0.01, nan_ok=True)
     assert np.nanmax(predictions["L"].eccentricity_deg) > 40
     assert ["Hemisphere R" in each.message for each in prediction_findings(predictions)] == [True]
+
+
+def test_predictions_in_another_folder_get_the_atlas_description(motley, tmp_path):
+    describe_borrowed_atlas(tmp_path, motley[0] / "tpl-fsaverage")
+    name = "atlas-retinobids_description.json"
+    assert (tmp_path / name).read_text() == (motley[0] / name).read_text()
 
 
 def test_area_probabilities_are_the_shares_of_the_registered_participants(motley):
