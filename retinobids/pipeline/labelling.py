@@ -42,7 +42,9 @@ def label_hemispheres(
 
         count = cortex.white.vertex_count
         blank = Delineation(np.zeros(count, np.uint8), (), np.full(count, np.nan))
-        automatic = find(maps.visual_field) if mapped else blank
+        # A hemisphere that --maps-dir lacks was named when the maps were read.
+        absent = estimate.method == "imported" and not maps.visual_field.valid.any()
+        automatic = find(maps.visual_field) if mapped and not absent else blank
         areas = HemisphereAreas(patch=patch, delineation=automatic)
         if automatic.labels.any():
             halves = maps.halves and (find(maps.halves[0]), find(maps.halves[1]))

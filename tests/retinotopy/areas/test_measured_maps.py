@@ -41,6 +41,8 @@ def test_measured_maps_through_the_command(shared, tmp_path, name):
     arguments = [tmp_path / "bids", tmp_path / "out", "participant", "--participant-label", "01"]
     assert main([*map(str, arguments), "--maps-dir", str(tmp_path / "maps")]) == 0
     stored = load_participant(tmp_path / "out", "01")
+    warned = [each["code"] for each in stored.quality["findings"] if each["level"] == "warning"]
+    assert warned == ["hemisphere-without-maps"]
     assert_in_order(stored.patch("L"), stored.labels("L"), stored.borders("L"))
     dice = lay_benson_maps(shared, name).dice(stored.labels("L"))
     assert dice["V1"] >= 0.85
