@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from retinobids.core.mesh import Mesh
-from retinobids.report.shading import neighbour_mean
+from retinobids.surface.patch import neighbour_mean
 
 # With these counts two hemispheres with ten maps each take about 6 MB.
 MAX_PATCH_VERTICES = 45_000

@@ -1,19 +1,13 @@
 """The greys that show a surface's folds behind a map."""
 
 import numpy as np
-from scipy import sparse
 
 from retinobids.core.mesh import Mesh
+from retinobids.surface.patch import neighbour_mean
 
 SULCUS_GREY, GYRUS_GREY = 0.62, 0.80
 FOLD_SCALE_MM = 4.0
 MAX_ROUNDS = 40
-
-
-def neighbour_mean(mesh: Mesh) -> sparse.csr_array:
-    """Return the (n, n) operator that averages each vertex with its neighbours."""
-    ring = mesh.adjacency.astype(float) + sparse.eye_array(mesh.vertex_count)
-    return (sparse.diags_array(1 / ring.sum(axis=1)) @ ring).tocsr()
 
 
 def fold_greys(mesh: Mesh) -> np.ndarray:
