@@ -17,7 +17,14 @@ from retinobids.io.protocol_values import (
     RING_DIRECTIONS,
     WEDGE_DIRECTIONS,
 )
-from retinobids.retinotopy.stimulus import Apertures, Block, Ring, RunStimulus, Sweep, Wedge
+from retinobids.retinotopy.stimulus import (
+    Apertures,
+    Block,
+    Ring,
+    RunStimulus,
+    Wedge,
+    sweeps_of,
+)
 from retinobids.simulate.bars import sweeping_bars
 
 # An empty value of these means "not known yet"; of the other optional keys, "the default".
@@ -100,7 +107,7 @@ class StimulusBuilder:
                 blocks.append(self._bars(values, source))
             else:
                 blocks.append(_wedge(values, source) if kind == "wedge" else _ring(values, source))
-        _check_sweeps([block for block in blocks if isinstance(block, Sweep)], source)
+        _check_sweeps(sweeps_of(blocks), source)
         return tuple(blocks)
 
     def _bars(self, values: dict[str, Any], source: str) -> Block:
@@ -180,7 +187,7 @@ def _ring(values: dict[str, Any], source: str) -> Ring:
     return Ring(**values)
 
 
-def _check_sweeps(sweeps: list[Sweep], source: str) -> None:
+def _check_sweeps(sweeps: list[Wedge | Ring], source: str) -> None:
     for sweep in sweeps:
         if sweep.gap_s >= sweep.period_s:
             raise InputError(

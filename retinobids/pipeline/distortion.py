@@ -26,7 +26,7 @@ from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.phase.combination import combine_blocks
 from retinobids.retinotopy.phase.delay import measure_delays
 from retinobids.retinotopy.phase.fourier import fit_blocks
-from retinobids.retinotopy.stimulus import Ring, Wedge
+from retinobids.retinotopy.stimulus import sweeps_of
 
 
 def assess_distortion(
@@ -76,7 +76,7 @@ def _periodic_voxels(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return which voxels respond, and for each coordinate their phase times their SNR."""
     delay_s = settings.phase.delay_s(run.stimulus for run in plan.runs)
-    blocks = [[b for b in run.stimulus if isinstance(b, Wedge | Ring)] for run in plan.runs]
+    blocks = [sweeps_of(run.stimulus) for run in plan.runs]
     fits = thread_map(
         lambda index: fit_blocks(prepared.series(index), blocks[index], delay_s=delay_s),
         range(len(blocks)),

@@ -18,7 +18,7 @@ from retinobids.retinotopy.phase.combination import combine_blocks
 from retinobids.retinotopy.phase.delay import measure_delays, pooled_delay
 from retinobids.retinotopy.phase.fourier import BlockResponse, fit_blocks, response_window
 from retinobids.retinotopy.phase.maps import phase_maps
-from retinobids.retinotopy.stimulus import Ring, Wedge
+from retinobids.retinotopy.stimulus import Ring, Wedge, sweeps_of
 
 MIN_CYCLES = 0.9
 MIN_VOLUMES_PER_CYCLE = 3
@@ -71,7 +71,7 @@ def fit_phase_maps(
 
 
 def _fit_run(run: PlannedRun, series: RunSeries, delay_s: float) -> list[BlockResponse]:
-    blocks = [block for block in run.stimulus if isinstance(block, Wedge | Ring)]
+    blocks = sweeps_of(run.stimulus)
     _require_separable(run, blocks, series, delay_s)
     return fit_blocks(series, blocks, delay_s=delay_s)
 

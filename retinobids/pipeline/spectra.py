@@ -7,14 +7,14 @@ from retinobids.pipeline.prepared import PreparedRuns
 from retinobids.pipeline.threads import thread_map
 from retinobids.retinotopy.checks.period import measured_periods_s, period_finding, run_spectrum
 from retinobids.retinotopy.estimate import MapEstimate, RunSpectrum
-from retinobids.retinotopy.stimulus import Sweep
+from retinobids.retinotopy.stimulus import sweeps_of
 
 
 def with_spectra(
     estimate: MapEstimate, plan: Plan, prepared: PreparedRuns, *, delay_s: float, nprocs: int
 ) -> MapEstimate:
     """Add the spectra, and one warning for each stated period that the data contradict."""
-    sweeps = [[b for b in run.stimulus if isinstance(b, Sweep)] for run in plan.runs]
+    sweeps = [sweeps_of(run.stimulus) for run in plan.runs]
     periodic = [index for index, blocks in enumerate(sweeps) if blocks]
 
     def examine(index: int) -> tuple[RunSpectrum, list[float | None]]:

@@ -3,6 +3,7 @@
 Times count from the start of the first stored volume. Positions are as the participant sees them.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -124,3 +125,8 @@ class Apertures:
 
 Block = Wedge | Ring | Apertures
 RunStimulus = tuple[Block, ...]
+
+
+def sweeps_of(blocks: Iterable[Block]) -> list[Wedge | Ring]:
+    """Return the periodic blocks, in order."""
+    return [block for block in blocks if isinstance(block, Wedge | Ring)]

@@ -6,7 +6,7 @@ from statistics import median
 from typing import Literal
 
 from retinobids.retinotopy.haemodynamics import Hrf
-from retinobids.retinotopy.stimulus import Ring, RunStimulus, Wedge
+from retinobids.retinotopy.stimulus import RunStimulus, sweeps_of
 
 USUAL_PERIOD_S = 32.0
 
@@ -49,5 +49,5 @@ class PhaseSettings:
         """Return the delay to assume for runs with these stimuli."""
         if self.assumed_delay_s is not None:
             return self.assumed_delay_s
-        periods_s = [b.period_s for run in stimuli for b in run if isinstance(b, Wedge | Ring)]
+        periods_s = [block.period_s for run in stimuli for block in sweeps_of(run)]
         return round(Hrf().delay_s(median(periods_s or [USUAL_PERIOD_S])), 1)
