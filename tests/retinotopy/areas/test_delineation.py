@@ -171,6 +171,14 @@ def test_a_scotoma_is_reported_and_not_painted_over(shape):
     assert (result.labels == true.labels)[true.judged & ~blind & (true.labels > 0)].mean() > 0.88
 
 
+def test_silence_beside_a_wide_blank_fovea_is_no_gap():
+    true = sheet()
+    blind = (true.eccentricity > 1.2) & (true.eccentricity < 2.4)
+    maps = true.measured(elevation=np.where(blind, np.nan, true.elevation))
+    assert "gap-in-maps" in codes(label(true, maps, eccentricity_range_deg=(0.2, 8.5)))
+    assert "gap-in-maps" not in codes(label(true, maps, eccentricity_range_deg=(1.3, 8.5)))
+
+
 def test_a_slab_that_misses_the_dorsal_areas_is_not_taken_for_a_mirror_image():
     true = sheet(1, further_maps=True)
     missed = true.patch.mesh.vertices[:, 1] > 6
