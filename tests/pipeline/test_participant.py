@@ -22,6 +22,7 @@ from retinobids.io.conventions import CONVENTIONS
 from retinobids.io.labels import read_labels
 from retinobids.io.names import ParticipantPaths
 from retinobids.pipeline import outputs, participant
+from tests.support.released import assert_keeps, output_names
 from tests.support.retinotopies import dice_by_area
 from tests.support.simulated import tiny_dataset
 
@@ -67,6 +68,10 @@ def test_maps_and_areas_match_the_truth_without_a_warning(study):
         assert dice_by_area(area[band], stored.labels(hemi)[band])["V1"] > 0.85
         assert [border.name for border in stored.borders(hemi)] == list(api.BORDER_NAMES)
         assert (stored.patch(hemi).mesh.face_area_vectors()[:, 2] > 0).all()
+
+
+def test_the_released_files_columns_and_keys_are_written(study):
+    assert_keeps("participant", output_names(study[1]))
 
 
 def test_volumes_hold_the_surface_values_where_the_surface_is(study):

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from retinobids import api
+from tests.support.released import assert_keeps, output_names
 
 
 @pytest.mark.slow
@@ -16,6 +17,7 @@ def test_a_distorted_phantom_with_one_wedge_is_mapped_without_a_warning(shared, 
     make = [sys.executable, shared / "phantom/make.py", tmp_path]
     subprocess.run([*make, *protocol.split(), *distortion.split()], check=True)
     api.run(tmp_path / "bids", tmp_path / "out")
+    assert_keeps("distortion", output_names(tmp_path / "out"))
 
     score = runpy.run_path(str(shared / "phantom/score.py"))["score"]
     found = score(tmp_path / "truth.npz", tmp_path / "out")

@@ -26,6 +26,7 @@ from retinobids.simulate.bars import sweeping_bars
 from retinobids.simulate.design import wedges_and_rings
 from retinobids.simulate.responses import ReceptiveFields, simulate_series
 from retinobids.simulate.score import score
+from tests.support.released import assert_keeps, output_names
 from tests.support.simulated import person, tiny_dataset
 
 BARS = sweeping_bars(onset_s=6, pixels=60)
@@ -173,6 +174,7 @@ def test_raw_bar_runs_give_areas_and_sizes_through_the_command(tmp_path):
     assert result.angle_error_deg < 5
     assert result.eccentricity_error_deg < 0.25
     assert min(result.dice[area] for area in ("V1", "V2", "V3")) > 0.8
+    assert_keeps("prf", output_names(tmp_path / "out"))
     stored = load_participant(tmp_path / "out", "01")
     assert not stored.quality["warnings"]
     for hemi, truth in dataset.read_truth("01")[0].items():
