@@ -27,9 +27,9 @@ from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
-from retinobids.io.images import read_volume
-from retinobids.io.priors import read_brain_template, read_mni_volume
-from retinobids.pipeline.anatomy import build_cortices
+from retinobids.io.formats.images import read_volume
+from retinobids.io.inputs.bundled import read_brain_template, read_mni_volume
+from retinobids.pipeline.participant.surfaces import build_cortices
 from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.surface.extraction import euler_characteristic

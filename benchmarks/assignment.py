@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from retinobids.core.visual_field import wrap_deg
-from retinobids.pipeline.loading import load_cortices, load_t1w
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.phase import fit_phase_maps
-from retinobids.pipeline.planning import plan_participant
-from retinobids.pipeline.preprocess import prepare_raw_runs
-from retinobids.pipeline.settings import Settings
+from retinobids.pipeline.participant.phase import fit_phase_maps
+from retinobids.pipeline.participant.runs.raw import prepare_raw_runs
+from retinobids.pipeline.participant.surfaces import load_cortices, load_t1w
+from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.records.settings import Settings
 
 
 def scores(estimate, truth):

@@ -15,7 +15,7 @@ from retinobids.atlas.borders.settings import BorderAtlasSettings
 from retinobids.atlas.borders.splines import fit_border, hausdorff_mm
 from retinobids.core.areas import BORDER_NAMES
 from retinobids.core.cortex import HEMIS
-from retinobids.io.stored import list_participants, load_participant
+from retinobids.io.derivatives.stored import list_participants, load_participant
 from tests.support.border_cohort import moved, recovery, simulate_cohort
 
 SEEDS = range(10, 20)

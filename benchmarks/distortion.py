@@ -20,11 +20,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from retinobids.core.volume import Volume
-from retinobids.io.images import read_volume
-from retinobids.pipeline.analysis import analyse_participant
+from retinobids.io.formats.images import read_volume
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.planning import plan_participant
-from retinobids.pipeline.settings import Settings
+from retinobids.pipeline.participant.analysis import analyse_participant
+from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.records.settings import Settings
 from retinobids.volume.fields.opposed import field_from_opposed
 from retinobids.volume.fields.warp import Encoding, Warp
 from retinobids.volume.grids import Direction

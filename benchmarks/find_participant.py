@@ -22,7 +22,8 @@ DIRECTIONS = {"wedgeccw": "ccw", "wedgecw": "cw", "ringexp": "expanding", "ringc
 FIND = """
 import sys, pathlib
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.planning import check_dataset, plan_participant
+from retinobids.pipeline.planning.dataset import check_dataset
+from retinobids.pipeline.planning.participant import plan_participant
 root = pathlib.Path(sys.argv[1])
 options = Options(bids_dir=root, output_dir=root.parent / "out", participant_labels=("0001",),
                   skip_bids_validation={skip})

@@ -20,7 +20,7 @@ import numpy as np
 from retinobids.core.cortex import HEMIS, Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import elevation_deg
-from retinobids.io.stored import load_participant
+from retinobids.io.derivatives.stored import load_participant
 from retinobids.retinotopy.areas.delineation import delineate
 from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.areas.settings import AreaSettings

@@ -15,9 +15,9 @@ import numpy as np
 import trimesh
 from scipy.optimize import curve_fit
 
-from retinobids.io.measurements import read_area_rows
-from retinobids.io.names import ParticipantPaths
-from retinobids.io.stored import read_table
+from retinobids.io.derivatives.measurements import read_area_rows
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.stored import read_table
 
 GROUPS = {"V1": ("V1",), "V2, V3": ("V2v", "V2d", "V3v", "V3d"), "hV4, V3A": ("hV4", "V3A")}
 TOLERANCE_PERCENT = 10

@@ -21,12 +21,12 @@ import nibabel as nib
 import numpy as np
 
 from retinobids.core.series import RunSeries
-from retinobids.retinotopy.apertures import FieldGrid
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.fit import PrfFitter
 from retinobids.retinotopy.prf.runs import clean_run
 from retinobids.retinotopy.prf.settings import PrfSettings
-from retinobids.simulate.bars import sweeping_bars
+from retinobids.retinotopy.stimulus.apertures import FieldGrid
+from retinobids.retinotopy.stimulus.bars import sweeping_bars
 
 RADIUS_DEG = 8.5
 SHAPE = (25, 20, 20)

@@ -8,12 +8,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from retinobids.io.names import ParticipantPaths
-from retinobids.pipeline.analysis import analyse_participant
-from retinobids.pipeline.measure import measure_participant
+from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.planning import plan_participant
-from retinobids.pipeline.settings import Settings
+from retinobids.pipeline.participant.analysis import analyse_participant
+from retinobids.pipeline.participant.measurements import measure_participant
+from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.records.settings import Settings
 
 
 def main():
@@ -30,7 +30,7 @@ def main():
         measurements = measure_participant(result, settings)
         measured = time.process_time()
         # Importing matplotlib is part of what the report costs.
-        from retinobids.pipeline.participant_report import write_participant_report
+        from retinobids.pipeline.participant.outputs import write_participant_report
 
         write_participant_report(paths, result, measurements, settings)
         print("| Analysis | Measurements | Report and picture | Page |\n|---|---|---|---|")

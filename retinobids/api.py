@@ -16,14 +16,16 @@ from retinobids.core.errors import RetinobidsError, UsageError, suggestion
 from retinobids.core.findings import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
-from retinobids.io.stored import StoredParticipant, list_participants, load_participant
-from retinobids.pipeline import run as levels
-from retinobids.pipeline.analysis import analyse_participant
+from retinobids.io.config import load_settings
+from retinobids.io.derivatives.stored import StoredParticipant, list_participants, load_participant
+from retinobids.pipeline import levels
 from retinobids.pipeline.options import Level, Options
-from retinobids.pipeline.planning import check_dataset, plan_participant
-from retinobids.pipeline.prediction import Prediction, predict
-from retinobids.pipeline.result import ParticipantResult
-from retinobids.pipeline.settings import Settings, load_settings
+from retinobids.pipeline.participant.analysis import analyse_participant
+from retinobids.pipeline.participant.prediction import predict
+from retinobids.pipeline.planning.dataset import check_dataset
+from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.records.participant import ParticipantResult, Prediction
+from retinobids.records.settings import Settings
 from retinobids.retinotopy.areas.delineation import delineate
 from retinobids.retinotopy.areas.occipital import occipital_patch
 

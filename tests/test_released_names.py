@@ -8,11 +8,11 @@ import pytest
 
 from retinobids import api
 from retinobids.cli.parser import build_parser
-from retinobids.io.names import ParticipantPaths
-from retinobids.io.protocol_values import PARSERS
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.protocol.values import PARSERS
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.plan import Plan
-from retinobids.pipeline.result import HemisphereAreas
+from retinobids.records.participant import HemisphereAreas
+from retinobids.records.plan import Plan
 from retinobids.retinotopy.estimate import HemisphereMaps, MapEstimate
 from tests.support.released import (
     api_names,

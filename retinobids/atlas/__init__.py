@@ -1,1 +1,3 @@
 """Group products: the border atlas and the anatomical template."""
+
+__all__: list[str] = []

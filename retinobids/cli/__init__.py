@@ -1,1 +1,3 @@
 """Arguments, exit status and progress."""
+
+__all__ = ["main"]

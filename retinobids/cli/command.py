@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from retinobids.core.errors import RetinobidsError
-from retinobids.pipeline.caches import use_writable_caches
-from retinobids.pipeline.failures import RESUME, explain, stop_on_signals
-from retinobids.pipeline.progress import log
-from retinobids.pipeline.resources import single_thread_libraries
+from retinobids.core.progress import log
+from retinobids.execution.caches import use_writable_caches
+from retinobids.execution.failures import RESUME, explain, stop_on_signals
+from retinobids.execution.resources import single_thread_libraries
 
 Request = TypeVar("Request")
 

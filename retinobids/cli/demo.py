@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from retinobids import __version__
 from retinobids.cli.arguments import Parser, path, whole_number
 from retinobids.cli.command import run_command
-from retinobids.pipeline.resources import granted_cores
+from retinobids.execution.resources import granted_cores
 
 PARTICIPANTS, QUICK_PARTICIPANTS = 4, 3
 
@@ -49,7 +49,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from retinobids.pipeline.demo_run import Study, analyse_demo, prepare_demo
+    from retinobids.pipeline.demo import Study, analyse_demo, prepare_demo
 
     study = Study(
         participants=arguments.participants

@@ -13,6 +13,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(request: tuple[Options, Level]) -> None:
-    from retinobids.pipeline.run import run
+    from retinobids.pipeline.levels import run
 
     run(*request)

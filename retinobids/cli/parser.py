@@ -9,8 +9,9 @@ from retinobids import __version__
 from retinobids.cli import arguments
 from retinobids.cli.arguments import Parser, path, whole_number
 from retinobids.core.errors import UnknownLevelError, UsageError, suggestion
-from retinobids.pipeline.options import Level, Options, SlurmOptions
-from retinobids.pipeline.resources import granted_cores
+from retinobids.execution.options import SlurmOptions
+from retinobids.execution.resources import granted_cores
+from retinobids.pipeline.options import Level, Options
 
 LEVELS = get_args(Level)
 SLURM_JOB_CORES = 2

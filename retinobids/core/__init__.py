@@ -1,1 +1,16 @@
 """Types shared by every layer."""
+
+__all__ = [
+    "areas",
+    "compiled",
+    "cortex",
+    "errors",
+    "findings",
+    "mesh",
+    "motion",
+    "progress",
+    "series",
+    "transform",
+    "visual_field",
+    "volume",
+]

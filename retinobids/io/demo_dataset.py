@@ -15,9 +15,9 @@ from retinobids.core.cortex import Hemi
 from retinobids.core.transform import apply_affine
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.core.volume import Volume
-from retinobids.io.files import reading, require_file
-from retinobids.io.writers import write_json, write_text, write_volume
-from retinobids.retinotopy.stimulus import Apertures, Block, RunStimulus
+from retinobids.io.formats.files import reading, require_file
+from retinobids.io.formats.writers import write_json, write_text, write_volume
+from retinobids.retinotopy.stimulus.blocks import Apertures, Block, RunStimulus
 from retinobids.simulate.layout import TrueRetinotopy
 from retinobids.simulate.person import Person
 

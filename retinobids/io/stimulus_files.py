@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from retinobids.io.writers import write_json, write_table
+from retinobids.io.formats.writers import write_json, write_table
 from retinobids.simulate.display import Schedule
 from retinobids.simulate.events import Event
 

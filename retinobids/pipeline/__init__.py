@@ -1,1 +1,3 @@
-"""The order of stages, their settings, and where they run."""
+"""The order of stages, and no maths. `levels.run` is the way in."""
+
+__all__ = ["demo", "levels", "options", "stimulus"]

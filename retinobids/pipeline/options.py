@@ -4,19 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from retinobids.execution.options import Executor, SlurmOptions
+
 Level = Literal["participant", "group"]
-
-
-@dataclass(frozen=True, kw_only=True)
-class SlurmOptions:
-    """What each job asks of the scheduler; None leaves it to the cluster's default."""
-
-    partition: str | None = None
-    account: str | None = None
-    time_min: int = 30
-    memory_mb: int = 6144
-    max_jobs: int = 256
-    singularity_image: Path | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,3 +36,13 @@ class Options:
     random_seed: int = 0
     dry_run: bool = False
     slurm: SlurmOptions | None = None
+
+    @property
+    def executor(self) -> Executor:
+        """Where these options let jobs run."""
+        inputs = [value for value in vars(self).values() if isinstance(value, Path)]
+        if self.protocol and Path(self.protocol).is_file():
+            inputs.append(Path(self.protocol).parent)  # Its aperture files lie beside it.
+        return Executor(
+            output_dir=self.output_dir, nprocs=self.nprocs, slurm=self.slurm, inputs=tuple(inputs)
+        )

@@ -8,15 +8,15 @@ import numpy as np
 
 from retinobids import __version__
 from retinobids.core.errors import CannotCreateError, InputError, NoMatchError, suggestion
-from retinobids.io import limits
-from retinobids.io.atomic import exclusive, staged_folder
-from retinobids.io.protocol import Description, Protocol, find_protocol, read_protocol
-from retinobids.io.protocol_blocks import StimulusBuilder, require_complete
-from retinobids.io.protocol_runs import described_runs
+from retinobids.core.progress import log, stage
+from retinobids.io.formats import limits
+from retinobids.io.formats.atomic import exclusive, staged_folder
+from retinobids.io.protocol.blocks import StimulusBuilder, require_complete
+from retinobids.io.protocol.reader import Description, Protocol, find_protocol, read_protocol
+from retinobids.io.protocol.runs import described_runs
 from retinobids.io.stimulus_files import StimulusFolder
-from retinobids.pipeline.progress import log, stage
-from retinobids.retinotopy.apertures import FieldGrid, end_s, stated_radii_deg
-from retinobids.retinotopy.stimulus import Apertures, RunStimulus
+from retinobids.retinotopy.stimulus.apertures import FieldGrid, end_s, stated_radii_deg
+from retinobids.retinotopy.stimulus.blocks import Apertures, RunStimulus
 from retinobids.simulate.display import FLICKER_HZ, aperture_masks, pictures, schedule
 from retinobids.simulate.events import events
 

@@ -1,1 +1,3 @@
-"""Figures and HTML pages."""
+"""Figures and pages. They are returned, and nothing is written."""
+
+__all__: list[str] = []

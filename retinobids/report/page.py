@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from retinobids.core.findings import Finding
-from retinobids.report.figure import Plate
+from retinobids.report.drawing.figure import Plate
 
 MISSING = "n/a"
 

@@ -1,1 +1,3 @@
 """From responses to visual field maps and named areas."""
+
+__all__ = ["estimate", "haemodynamics", "schira"]

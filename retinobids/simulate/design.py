@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from retinobids.retinotopy.apertures import end_s, stated_radii_deg
 from retinobids.retinotopy.haemodynamics import Hrf
-from retinobids.retinotopy.stimulus import Ring, RunStimulus, Wedge
+from retinobids.retinotopy.stimulus.apertures import end_s, stated_radii_deg
+from retinobids.retinotopy.stimulus.blocks import Ring, RunStimulus, Wedge
 from retinobids.simulate.responses import DEFAULT_RADII_DEG
 
 REST_S = 8.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from retinobids.retinotopy.apertures import (
+from retinobids.retinotopy.stimulus.apertures import (
     PATH_CELLS,
     FieldGrid,
     centre_position,
@@ -14,7 +14,7 @@ from retinobids.retinotopy.apertures import (
     path_share,
     render_apertures,
 )
-from retinobids.retinotopy.stimulus import Apertures, Block, RunStimulus, Wedge
+from retinobids.retinotopy.stimulus.blocks import Apertures, Block, RunStimulus, Wedge
 
 # Whole cycles of black and white in a second: contrast reverses twice as often.
 FLICKER_HZ = 4.0

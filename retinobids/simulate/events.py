@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from retinobids.retinotopy.stimulus import Apertures, Ring, RunStimulus, Wedge
+from retinobids.retinotopy.stimulus.blocks import Apertures, Ring, RunStimulus, Wedge
 
 Event = tuple[float, float, str]
 

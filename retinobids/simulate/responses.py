@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from retinobids.core.series import RunSeries
-from retinobids.retinotopy.apertures import FieldGrid, render_apertures, stated_radii_deg
 from retinobids.retinotopy.haemodynamics import Hrf
-from retinobids.retinotopy.stimulus import RunStimulus
+from retinobids.retinotopy.stimulus.apertures import FieldGrid, render_apertures, stated_radii_deg
+from retinobids.retinotopy.stimulus.blocks import RunStimulus
 
 STEP_S = 0.5
 HISTORY_S = 32.0

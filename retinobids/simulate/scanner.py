@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from retinobids.core.cortex import HEMIS
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
-from retinobids.retinotopy.stimulus import RunStimulus
+from retinobids.retinotopy.stimulus.blocks import RunStimulus
 from retinobids.simulate.design import StudyDesign
 from retinobids.simulate.head import EPI, Head
 from retinobids.simulate.person import Person

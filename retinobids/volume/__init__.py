@@ -1,1 +1,14 @@
 """Motion, distortion, registration and segmentation of images."""
+
+__all__ = [
+    "checks",
+    "cortex_voxels",
+    "grids",
+    "intensity",
+    "motion",
+    "resampling",
+    "ribbon",
+    "run_placement",
+    "series",
+    "settings",
+]

@@ -8,8 +8,8 @@ from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.findings import Finding
 from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
-from retinobids.volume.coregistration import LEAST_CONTRAST, Coregistration
 from retinobids.volume.grids import within
+from retinobids.volume.registration.coregistration import LEAST_CONTRAST, Coregistration
 from retinobids.volume.settings import AlignmentSettings
 
 # The pole is the cortex within this distance of a hemisphere's rearmost point.

@@ -8,8 +8,8 @@ from retinobids.core.motion import HEAD_RADIUS_MM, RunMotion
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import voxel_centres_mm
-from retinobids.volume.matching import Template, coarse_match
-from retinobids.volume.rigid import pose_of, rigid_matrix, rms_distance_mm
+from retinobids.volume.registration.matching import Template, coarse_match
+from retinobids.volume.registration.rigid import pose_of, rigid_matrix, rms_distance_mm
 from retinobids.volume.splines import SplineImage
 
 # Enough for a template whose noise no longer matters.

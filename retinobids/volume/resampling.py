@@ -66,3 +66,15 @@ def resample_run(
         return data, np.zeros(len(data))
     poses = to_voxel[:: max(1, len(to_voxel) // 12)]
     return data, np.mean([slice_times.at(apply_affine(each, sources_mm)) for each in poses], axis=0)
+
+
+def series_at(image: Volume, points_mm: np.ndarray) -> np.ndarray:
+    """Return (points, volumes) of a run that is aligned already; 0 where it has no data."""
+    indices = image.to_voxel(points_mm)
+    inside = np.flatnonzero(within(indices, image.shape, margin=-0.49))
+    inside = inside[image.data[..., -1][tuple(np.rint(indices[inside]).astype(int).T)] != 0]
+    data = np.zeros((len(points_mm), image.data.shape[3]), np.float32)
+    for time in range(data.shape[1]):
+        spline = SplineImage.of(Volume(image.data[..., time], image.affine))
+        data[inside, time] = spline.at_voxels(indices[inside])
+    return data

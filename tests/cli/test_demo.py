@@ -6,10 +6,11 @@ import pytest
 
 from retinobids.cli.demo import main
 from retinobids.core.transform import apply_affine
-from retinobids.pipeline.loading import load_cortices
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.planning import check_dataset, plan_participant
-from retinobids.simulate.bars import sweeping_bars
+from retinobids.pipeline.participant.surfaces import load_cortices
+from retinobids.pipeline.planning.dataset import check_dataset
+from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.retinotopy.stimulus.bars import sweeping_bars
 from retinobids.simulate.design import QUICK_DESIGN, wedges_and_rings
 from tests.support.simulated import tiny_dataset
 

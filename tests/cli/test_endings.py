@@ -9,7 +9,7 @@ import pytest
 
 from retinobids.cli.main import main
 from retinobids.core.errors import InputError, MissingInputError
-from retinobids.pipeline.progress import log
+from retinobids.core.progress import log
 
 
 @pytest.fixture
@@ -31,9 +31,8 @@ def run_with(tmp_path, monkeypatch, capsys):
         stages = SimpleNamespace(
             check_dataset=lambda _: list(faults),
             run_participant=run_participant,
-            load_settings=lambda _: None,
         )
-        for module in ("planning", "participant", "settings"):
+        for module in ("planning.dataset", "participant.run"):
             monkeypatch.setitem(sys.modules, f"retinobids.pipeline.{module}", stages)
         status = main(["in", "out", "participant", "--nprocs", "1", *words])
         return SimpleNamespace(status=status, finished=finished, shown=capsys.readouterr().err)

@@ -6,7 +6,7 @@ import pytest
 
 from retinobids.cli.main import main
 from retinobids.cli.parser import parse
-from retinobids.pipeline.options import SlurmOptions
+from retinobids.execution.options import SlurmOptions
 
 ROOT = Path(__file__).parents[2]
 

@@ -6,9 +6,9 @@ import pytest
 from PIL import Image
 
 from retinobids.cli.stimulus import main
-from retinobids.io.aperture_files import read_apertures
-from retinobids.retinotopy.apertures import FieldGrid, render_apertures
-from retinobids.retinotopy.stimulus import Apertures, Wedge
+from retinobids.io.formats.apertures import read_apertures
+from retinobids.retinotopy.stimulus.apertures import FieldGrid, render_apertures
+from retinobids.retinotopy.stimulus.blocks import Apertures, Wedge
 
 WEDGE = "stimulus: wedge, direction: cw, start_angle_deg: 37, period_s: 8"
 SIZED = f"{WEDGE}, eccentricity_deg: [0.5, 8]"

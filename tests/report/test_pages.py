@@ -11,19 +11,20 @@ from retinobids.core.areas import Delineation, FlatPatch
 from retinobids.core.findings import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
-from retinobids.io.names import ParticipantPaths
-from retinobids.io.sources import PreprocessedRun
-from retinobids.io.stored import read_table
-from retinobids.pipeline.group_report import group_page, write_group_report
-from retinobids.pipeline.measure import measure_participant
-from retinobids.pipeline.participant_methods import participant_methods
-from retinobids.pipeline.participant_report import participant_page, write_participant_report
-from retinobids.pipeline.prediction import Prediction
-from retinobids.pipeline.result import HemisphereAreas
-from retinobids.pipeline.settings import Settings
-from retinobids.report.light_mesh import MAX_PATCH_VERTICES
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.stored import read_table
+from retinobids.pipeline.group.run import write_group_report
+from retinobids.pipeline.participant.measurements import measure_participant
+from retinobids.pipeline.participant.outputs import write_participant_report
+from retinobids.records.participant import HemisphereAreas, Prediction
+from retinobids.records.settings import Settings
+from retinobids.records.sources import PreprocessedRun
+from retinobids.report.drawing.light_mesh import MAX_PATCH_VERTICES
+from retinobids.report.group.page import group_page
+from retinobids.report.participant.methods import participant_methods
+from retinobids.report.participant.page import participant_page
 from retinobids.retinotopy.estimate import HemisphereMaps
-from retinobids.retinotopy.stimulus import Apertures
+from retinobids.retinotopy.stimulus.blocks import Apertures
 from retinobids.surface.subdivision import subdivide_cortex
 from tests.support.reports import (
     MARKUP,

@@ -9,7 +9,7 @@ from retinobids.core.areas import AREA_LABELS
 from retinobids.core.cortex import HEMIS
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import elevation_deg
-from retinobids.io.fsaverage5 import SIDES, read_fsaverage5
+from retinobids.io.inputs.bundled import SIDES, read_fsaverage5
 from retinobids.simulate.head import enclosed_share
 from retinobids.simulate.score import score
 from retinobids.surface.subdivision import subdivide_cortex

@@ -6,8 +6,8 @@ from scipy.spatial import Delaunay, cKDTree
 
 from retinobids.atlas.template.result import PatchMap
 from retinobids.core.mesh import Mesh
-from retinobids.io.fsaverage5 import read_fsaverage5
-from retinobids.io.writers import write_json, write_vertex_map
+from retinobids.io.formats.writers import write_json, write_vertex_map
+from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.surface.deformation import signed_areas
 from retinobids.surface.subdivision import subdivide_cortex
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
-from retinobids.io.fsaverage5 import read_fsaverage5
+from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.surface.subdivision import subdivide_cortex
 from tests.support.benson import read_maps
 from tests.support.retinotopies import AREA_GROUPS, dice_by_area

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from retinobids.core.mesh import Mesh
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
-from retinobids.io.sources import TissueMaps
+from retinobids.records.sources import TissueMaps
 from retinobids.surface.geodesics import distance_graph
 from retinobids.volume.segmentation.grids import box_grid, resampled
 

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from retinobids.core.errors import InputError
-from retinobids.pipeline.progress import log
+from retinobids.core.progress import log
 
 
 def behave(order):

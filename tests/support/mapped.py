@@ -8,15 +8,14 @@ import numpy as np
 
 from retinobids.core.series import VertexUnits
 from retinobids.core.visual_field import wrap_deg
-from retinobids.pipeline.map_checks import check_maps
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.phase import fit_phase_maps
-from retinobids.pipeline.plan import Plan, PlannedRun
-from retinobids.pipeline.prepared import PreparedRuns
-from retinobids.pipeline.settings import Settings
-from retinobids.pipeline.spectra import with_spectra
-from retinobids.retinotopy.apertures import end_s
+from retinobids.pipeline.participant.map_checks import check_maps, with_spectra
+from retinobids.pipeline.participant.phase import fit_phase_maps
+from retinobids.pipeline.participant.runs.prepared import PreparedRuns
+from retinobids.records.plan import Plan, PlannedRun
+from retinobids.records.settings import Settings
 from retinobids.retinotopy.phase.settings import PhaseSettings
+from retinobids.retinotopy.stimulus.apertures import end_s
 from retinobids.simulate.responses import ReceptiveFields, simulate_series
 from tests.support.simulated import person
 

@@ -15,19 +15,19 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.motion import RunMotion
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 from retinobids.core.volume import Volume
-from retinobids.io.sources import SurfaceSource
-from retinobids.pipeline.group_report import group_page
-from retinobids.pipeline.group_result import CohortMember, GroupResult
-from retinobids.pipeline.measure import measure_participant
-from retinobids.pipeline.participant_report import participant_page
-from retinobids.pipeline.plan import Plan, PlannedRun
-from retinobids.pipeline.result import HemisphereAreas, ParticipantResult
-from retinobids.pipeline.settings import Settings
+from retinobids.pipeline.participant.measurements import measure_participant
+from retinobids.records.group import CohortMember, GroupResult
+from retinobids.records.participant import HemisphereAreas, ParticipantResult
+from retinobids.records.plan import Plan, PlannedRun
+from retinobids.records.settings import Settings
+from retinobids.records.sources import SurfaceSource
+from retinobids.report.group.page import group_page
+from retinobids.report.participant.page import participant_page
 from retinobids.retinotopy.areas.delineation import delineation_from_labels
 from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.estimate import HemisphereMaps, MapEstimate, RunSpectrum
 from retinobids.retinotopy.schira import SchiraModel
-from retinobids.retinotopy.stimulus import Ring, Wedge
+from retinobids.retinotopy.stimulus.blocks import Ring, Wedge
 from tests.support.border_cohort import simulate_cohort
 from tests.support.simulated import person
 

@@ -9,8 +9,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from retinobids.core.volume import Volume
-from retinobids.io.sources import BidsFile
-from retinobids.pipeline.plan import Plan, PlannedRun
+from retinobids.records.plan import Plan, PlannedRun
+from retinobids.records.sources import BidsFile
 from retinobids.simulate.head import EPI, T1W, build_head
 from tests.support.simulated import person
 

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from retinobids.io.fsaverage5 import read_fsaverage5
+from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.pipeline.demo import write_demo_dataset
 from retinobids.simulate.design import QUICK_DESIGN
 from retinobids.simulate.person import simulate_person

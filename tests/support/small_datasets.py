@@ -9,7 +9,8 @@ from nibabel.affines import apply_affine, from_matvec
 from trimesh.creation import icosphere
 
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.planning import check_dataset, plan_participant
+from retinobids.pipeline.planning.dataset import check_dataset
+from retinobids.pipeline.planning.participant import plan_participant
 
 T1W_AFFINE = from_matvec(np.eye(3) * 2, [-52, -40, -20])
 BOLD_AFFINE = from_matvec(np.eye(3) * 6, [-50, -36, -16])

@@ -6,11 +6,11 @@ import numpy as np
 
 from retinobids.atlas.template.patch import occipital_projection
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
-from retinobids.io.checksums import folder_checksums
-from retinobids.io.derivatives import DerivativeWriter
-from retinobids.io.fsaverage5 import read_fsaverage5
-from retinobids.io.names import FORMAT_VERSION, ParticipantPaths
-from retinobids.io.writers import write_json, write_labels
+from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
+from retinobids.io.derivatives.writer import DerivativeWriter
+from retinobids.io.formats.checksums import folder_checksums
+from retinobids.io.formats.writers import write_json, write_labels
+from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.retinotopy.estimate import HemisphereMaps
 from retinobids.simulate.fields import smooth_noise
 from retinobids.simulate.person import simulate_person

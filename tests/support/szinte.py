@@ -3,7 +3,7 @@
 import numpy as np
 
 from retinobids.core.series import RunSeries
-from retinobids.retinotopy.stimulus import Apertures
+from retinobids.retinotopy.stimulus.blocks import Apertures
 
 REPETITION_TIME_S = 1.317025
 

@@ -7,8 +7,8 @@ from scipy import ndimage, optimize
 from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import Direction, canonical, smoothed, voxel_centres_mm
+from retinobids.volume.registration.rigid import pose_gradient, pose_of, rigid_matrix
 from retinobids.volume.resampling import SliceTimes
-from retinobids.volume.rigid import pose_gradient, pose_of, rigid_matrix
 from retinobids.volume.splines import SplineImage
 from tests.support.scanner import SLAB, movement, restored
 

@@ -5,9 +5,9 @@ from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
 from retinobids.volume.checks import motion_findings
 from retinobids.volume.motion import realign
-from retinobids.volume.rigid import rms_distance_mm
+from retinobids.volume.registration.rigid import rms_distance_mm
+from retinobids.volume.series import unsettled_volumes
 from retinobids.volume.settings import AlignmentSettings
-from retinobids.volume.steady_state import unsettled_volumes
 from tests.support.scanner import SLAB, centres_mm, movement, scan, still_run
 
 PROBES_MM = centres_mm()[10:40:5, 5::5, 10:35:5].reshape(-1, 3)

@@ -1,1 +1,3 @@
-"""From responses in voxels to responses on the cortex."""
+"""From the responses of voxels to maps on the cortex, for phases and pRFs alike."""
+
+__all__ = ["codes", "footprint", "maps", "region", "response"]

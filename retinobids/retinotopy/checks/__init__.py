@@ -1,1 +1,3 @@
 """Whether the data agree with their description."""
+
+__all__ = ["orientation", "period", "timing"]

@@ -10,7 +10,7 @@ from retinobids.core.findings import Finding
 from retinobids.core.series import RunSeries
 from retinobids.retinotopy.estimate import RunSpectrum
 from retinobids.retinotopy.phase.fourier import percent_change, response_window
-from retinobids.retinotopy.stimulus import Sweep
+from retinobids.retinotopy.stimulus.blocks import Sweep
 
 MAX_UNITS = 8000
 MIN_VOLUMES = 12
@@ -21,6 +21,11 @@ CLEAR_EXCESS = 2.0
 # Slippage over a whole block, in cycles, from which a period counts as wrong.
 MAX_SLIP = 0.25
 SHORTEST_PERIOD_S = 8.0
+_MOST_UNITS = 60_000
+_PERIODS_S = (8.0, 100.0)
+_LEAST_CYCLES = 3
+# How far the peak must stand above the same statistic at other frequencies.
+_LEAST_PROMINENCE = 2.0
 
 
 def run_spectrum(name: str, series: RunSeries, blocks: Sequence[Sweep]) -> RunSpectrum:
@@ -130,3 +135,32 @@ def _periodogram(data: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, ...
     typical = np.median(relative[:: len(relative) // 1000 + 1], axis=0) / np.log(2)
     colour = ndimage.median_filter(typical, 8 * STEPS_PER_BIN + 1, mode="nearest")
     return hz, power, relative / np.maximum(colour, 1e-30)
+
+
+def dominant_period_s(series: np.ndarray, repetition_time_s: float) -> float | None:
+    """Return the period at which the best of (units, volumes) respond, if one stands out."""
+    volumes = series.shape[1]
+    shortest_s = max(_PERIODS_S[0], 2.5 * repetition_time_s)
+    longest_s = min(_PERIODS_S[1], volumes * repetition_time_s / _LEAST_CYCLES)
+    if longest_s < 1.5 * shortest_s:
+        return None
+    level = np.nan_to_num(series.mean(axis=1), nan=-np.inf)
+    bright = np.flatnonzero(np.isfinite(level) & (level >= np.median(level[np.isfinite(level)])))
+    data = series[bright[:: 1 + len(bright) // _MOST_UNITS]].astype(np.float32)
+    if len(data) < 20:
+        return None
+    drifts = np.linalg.qr(np.vander(np.linspace(-1, 1, volumes), 3))[0].astype(np.float32)
+    data -= data @ drifts @ drifts.T
+    data /= np.maximum(np.linalg.norm(data, axis=1, keepdims=True), 1e-12)
+    frequencies_hz = np.geomspace(1 / longest_s, 1 / shortest_s, 500)
+    turns = 2 * np.pi * np.outer(frequencies_hz, np.arange(volumes) * repetition_time_s)
+    power = sum((wave(turns).astype(np.float32) @ data.T) ** 2 for wave in (np.cos, np.sin))
+    best = max(5, len(data) // 100)
+    strength = np.partition(power, -best, axis=1)[:, -best:].mean(axis=1)
+    # Noise and head motion grow towards slow frequencies, so a peak is judged by its surroundings.
+    prominence = strength / np.maximum(ndimage.median_filter(strength, 251, mode="nearest"), 1e-12)
+    near = slice(max(0, prominence.argmax() - 20), prominence.argmax() + 20)
+    peak = near.start + int(strength[near].argmax())
+    if peak in (0, len(strength) - 1) or prominence.max() < _LEAST_PROMINENCE:
+        return None
+    return float(1 / frequencies_hz[peak])

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from retinobids.core.findings import Finding
-from retinobids.retinotopy.phase.codes import Code, code_of, in_code
+from retinobids.retinotopy.assignment.codes import Code, code_of, in_code
 from retinobids.retinotopy.phase.delay import MIN_SNR, MIN_UNITS, Delay
 from retinobids.retinotopy.phase.fourier import WHOLE, BlockResponse
 

@@ -1,1 +1,3 @@
 """Numbers for each visual area: size, magnification, coverage and reliability."""
+
+__all__ = ["coverage", "hemisphere", "reliability", "result", "settings", "statistics"]

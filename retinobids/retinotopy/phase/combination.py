@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from retinobids.retinotopy.assignment.codes import Code, code_of, in_code
 from retinobids.retinotopy.assignment.response import Response
-from retinobids.retinotopy.phase.codes import Code, code_of, in_code
 from retinobids.retinotopy.phase.delay import Delay, pooled_delay
 from retinobids.retinotopy.phase.fourier import HALVES, NOISE, WHOLE, BlockResponse
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from retinobids.retinotopy.phase.codes import Code, code_of, in_code
+from retinobids.retinotopy.assignment.codes import Code, code_of, in_code
 from retinobids.retinotopy.phase.fourier import WHOLE, BlockResponse
 
 # A unit counts towards the participant's delay when both directions reach this SNR.

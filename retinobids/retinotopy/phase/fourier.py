@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from retinobids.core.series import RunSeries
-from retinobids.retinotopy.stimulus import Ring, Sweep, Wedge
+from retinobids.retinotopy.stimulus.blocks import Ring, Sweep, Wedge
 
 HARMONICS = (2, 3, 4)
 DRIFT_S_PER_DEGREE = 150.0

@@ -6,7 +6,7 @@ from statistics import median
 from typing import Literal
 
 from retinobids.retinotopy.haemodynamics import Hrf
-from retinobids.retinotopy.stimulus import RunStimulus, sweeps_of
+from retinobids.retinotopy.stimulus.blocks import RunStimulus, sweeps_of
 
 USUAL_PERIOD_S = 32.0
 

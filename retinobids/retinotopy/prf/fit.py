@@ -5,7 +5,6 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from retinobids.retinotopy.apertures import FieldGrid
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.hrf_fit import fit_hrf
 from retinobids.retinotopy.prf.model import Model, build_model
@@ -18,6 +17,7 @@ from retinobids.retinotopy.prf.statistics import (
     noise_variance,
     sum_of_squares,
 )
+from retinobids.retinotopy.stimulus.apertures import FieldGrid
 
 CHUNK_UNITS = 2048
 # Units at the edge of the field of view are seen in some runs only. Each such set of runs needs

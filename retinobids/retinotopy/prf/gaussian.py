@@ -7,7 +7,7 @@ along y, so weighing a stack of images by many fields takes two matrix products.
 import numpy as np
 from scipy.special import ndtr
 
-from retinobids.retinotopy.apertures import FieldGrid
+from retinobids.retinotopy.stimulus.apertures import FieldGrid
 
 # Cutting the tails here keeps denormal numbers, which are very slow, out of the products.
 TAIL_SIGMAS = 6.0

@@ -6,11 +6,11 @@ from dataclasses import astuple, replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from retinobids.retinotopy.apertures import FieldGrid
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.gaussian import ImageStack
 from retinobids.retinotopy.prf.runs import CleanRun
 from retinobids.retinotopy.prf.settings import HRF_RANGES
+from retinobids.retinotopy.stimulus.apertures import FieldGrid
 
 # Below this share of a later peak's effect, the rest can be had by moving the fields instead.
 LEAST_DISTINCT_SHARE = 0.2

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from retinobids.retinotopy.apertures import FieldGrid
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.gaussian import ImageStack
 from retinobids.retinotopy.prf.runs import CleanRun
+from retinobids.retinotopy.stimulus.apertures import FieldGrid
 
 # The search grid: sizes as shares of the stimulus's radius, each with the radius that its centres
 # reach and their number along each axis. Small fields are sought only near fixation.

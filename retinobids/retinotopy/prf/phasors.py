@@ -8,10 +8,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from retinobids.retinotopy.assignment.codes import Code
 from retinobids.retinotopy.assignment.response import Response
-from retinobids.retinotopy.phase.codes import Code
 from retinobids.retinotopy.prf.statistics import PARAMETERS, UnitFields
-from retinobids.retinotopy.stimulus import Ring, Wedge
+from retinobids.retinotopy.stimulus.blocks import Ring, Wedge
 
 # The ideal ring's path, as shares of the stimulus's radius, and the share of a cycle that it
 # takes: its ends stay far enough apart never to be mistaken for each other.

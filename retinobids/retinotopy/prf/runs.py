@@ -7,9 +7,9 @@ from scipy.interpolate import make_interp_spline
 from scipy.linalg import orth
 
 from retinobids.core.series import RunSeries
-from retinobids.retinotopy.apertures import FieldGrid, end_s, render_apertures
 from retinobids.retinotopy.haemodynamics import Hrf
-from retinobids.retinotopy.stimulus import Apertures, RunStimulus
+from retinobids.retinotopy.stimulus.apertures import FieldGrid, end_s, render_apertures
+from retinobids.retinotopy.stimulus.blocks import Apertures, RunStimulus
 
 STEP_S = 0.5
 # A stimulus shown longer than this before the first volume has no effect on it.

@@ -5,8 +5,8 @@ from math import gcd
 
 import numpy as np
 
-from retinobids.retinotopy.apertures import FieldGrid, end_s, render_apertures
-from retinobids.retinotopy.stimulus import Apertures, RunStimulus, Wedge
+from retinobids.retinotopy.stimulus.apertures import FieldGrid, end_s, render_apertures
+from retinobids.retinotopy.stimulus.blocks import Apertures, RunStimulus, Wedge
 
 Reflection = Callable[[np.ndarray], np.ndarray]
 MIRRORS: dict[str, Reflection] = {

@@ -13,7 +13,7 @@ from retinobids.volume.fields.measured import Field
 from retinobids.volume.fields.warp import Encoding, Warp
 from retinobids.volume.grids import smoothed, voxel_centres_mm, within
 from retinobids.volume.intensity import signal_mask
-from retinobids.volume.matching import Template
+from retinobids.volume.registration.matching import Template
 from retinobids.volume.splines import SplineImage
 
 # Blur in mm, knot spacing as a multiple of the finest, and stiffness in mm squared.

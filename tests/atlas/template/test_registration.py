@@ -14,7 +14,7 @@ from retinobids.atlas.template.result import PatchMap
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.atlas.template.simulation import integrate, paper_potential
 from retinobids.core.mesh import Mesh
-from retinobids.io.fsaverage5 import read_fsaverage5
+from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.retinotopy.schira import FLANK, V1, V2, V3
 from retinobids.surface.spherical import interpolation_matrix
 from tests.support import benson

@@ -3,7 +3,7 @@ import pytest
 
 from retinobids.cli.main import main
 from retinobids.core.areas import AREA_LABELS, BORDER_NAMES
-from retinobids.io.stored import load_participant
+from retinobids.io.derivatives.stored import load_participant
 from retinobids.retinotopy.areas.delineation import delineate
 from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.areas.settings import AreaSettings

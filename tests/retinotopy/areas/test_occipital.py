@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from retinobids.core.cortex import Cortex
 from retinobids.core.errors import InputError
 from retinobids.core.mesh import Mesh
-from retinobids.io.fsaverage5 import read_fsaverage5
+from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.simulate.layout import lay_retinotopy

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from retinobids.retinotopy.apertures import FieldGrid
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.checks import hrf_findings
 from retinobids.retinotopy.prf.fit import PrfFitter
@@ -12,7 +11,8 @@ from retinobids.retinotopy.prf.parts import first_half
 from retinobids.retinotopy.prf.phasors import evidence
 from retinobids.retinotopy.prf.runs import clean_run
 from retinobids.retinotopy.prf.settings import PrfSettings
-from retinobids.simulate.bars import sweeping_bars
+from retinobids.retinotopy.stimulus.apertures import FieldGrid
+from retinobids.retinotopy.stimulus.bars import sweeping_bars
 from retinobids.simulate.design import wedges_and_rings
 from retinobids.simulate.responses import ReceptiveFields, simulate_series
 from tests.support.szinte import read_szinte, variance_explained

@@ -1,0 +1,136 @@
+"""Jobs in local worker processes.
+
+`ProcessPoolExecutor` fails every job when one worker is killed, as happens when memory runs out.
+Here that worker's job alone fails, by name, and a new worker takes the next.
+"""
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from logging.handlers import QueueHandler
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+
+from retinobids.core.errors import RetinobidsError
+from retinobids.core.progress import log
+from retinobids.execution.failures import MEMORY_REMEDY, RESUME, stop_on_signals
+from retinobids.execution.jobs import Job, Outcome, Result
+from retinobids.execution.resources import single_thread_libraries
+
+# Time for a stopped worker to leave a compiled loop and remove its half-written files.
+GRACE_S = 10
+
+
+def attempt_in_processes(
+    jobs: Sequence[Job[Result]], workers: int
+) -> Generator[Outcome[Result], None, None]:
+    """Yield each job's outcome as it ends, with at most `workers` running at once."""
+    waiting = deque(jobs)
+    processes: dict[Connection, BaseProcess] = {}
+    busy: dict[Connection, str] = {}
+    try:
+        while waiting or busy:
+            while len(processes) < min(workers, len(waiting) + len(busy)):
+                pipe, process = _start_worker()
+                processes[pipe] = process
+            for pipe in [pipe for pipe in processes if pipe not in busy][: len(waiting)]:
+                job = waiting.popleft()
+                busy[pipe] = job.name
+                with suppress(ConnectionError):  # A dead worker is noticed on reading, below.
+                    pipe.send(job)
+            ready = wait(list(busy))
+            for pipe in [pipe for pipe in busy if pipe in ready]:
+                try:
+                    message = pipe.recv()
+                except (EOFError, ConnectionError):
+                    pipe.close()
+                    message = _death(busy[pipe], processes.pop(pipe))
+                if isinstance(message, logging.LogRecord):
+                    log.handle(message)
+                else:
+                    del busy[pipe]
+                    yield message
+    finally:
+        _stop_workers(processes)
+
+
+def _start_worker() -> tuple[Connection, BaseProcess]:
+    single_thread_libraries()
+    context = multiprocessing.get_context("spawn")  # Forking a process with threads can deadlock.
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(theirs, log.getEffectiveLevel()))
+    # Ctrl-C reaches the whole process group. Workers are born deaf to it, since one that is still
+    # importing would print a traceback; the parent stops them instead.
+    is_main = threading.current_thread() is threading.main_thread()
+    earlier = signal.signal(signal.SIGINT, signal.SIG_IGN) if is_main else None
+    try:
+        process.start()
+    finally:
+        if earlier is not None:
+            signal.signal(signal.SIGINT, earlier)
+    theirs.close()
+    return ours, process
+
+
+def _stop_workers(processes: dict[Connection, BaseProcess]) -> None:
+    for pipe, process in processes.items():
+        process.terminate()
+        pipe.close()
+    for process in processes.values():
+        process.join(GRACE_S)
+        process.kill()
+        process.join()
+
+
+def _death(name: str, process: BaseProcess) -> Outcome:
+    process.join()
+    status = process.exitcode or 0
+    fault = f"its process ended with status {status}"
+    remedy = "Run again with -v; a script must call retinobids under `if __name__ == '__main__'`."
+    if status < 0:
+        fault, remedy = f"its process was killed by {signal.Signals(-status).name}", RESUME
+    if status == -signal.SIGKILL:
+        fault, remedy = f"{fault}, most often for lack of memory", f"{MEMORY_REMEDY} {RESUME}"
+    return Outcome(name, error=RetinobidsError(name, fault, remedy))
+
+
+class _PipeHandler(QueueHandler):
+    """Send log records to the parent, which alone writes to the terminal."""
+
+    def __init__(self, pipe: Connection) -> None:
+        logging.Handler.__init__(self)
+        self.pipe = pipe
+
+    def enqueue(self, record: logging.LogRecord) -> None:
+        with suppress(ConnectionError):
+            self.pipe.send(record)
+
+
+def _serve(pipe: Connection, level: int) -> None:
+    """Do the jobs that arrive until the parent hangs up, stops us or dies."""
+    from threadpoolctl import threadpool_limits
+
+    log.setLevel(level)
+    log.addHandler(_PipeHandler(pipe))
+    log.propagate = False
+    logging.captureWarnings(True)
+    logging.getLogger("py.warnings").addHandler(_PipeHandler(pipe))
+    threading.Thread(target=_follow_parent, daemon=True).start()
+    try:
+        with suppress(EOFError, ConnectionError), stop_on_signals(), threadpool_limits(1):
+            while True:
+                pipe.send(pipe.recv().attempt())
+    except KeyboardInterrupt:
+        signal.raise_signal(signal.SIGTERM)  # All is tidy: let the exit status name the cause.
+
+
+def _follow_parent() -> None:
+    parent = multiprocessing.parent_process()
+    if parent is not None:
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)

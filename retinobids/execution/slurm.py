@@ -1,0 +1,172 @@
+"""Jobs as Slurm arrays, submitted through submitit.
+
+Jobs are followed with `squeue`: submitit asks `sacct`, and on a cluster without accounting it
+would wait for ever for a job that was killed.
+"""
+
+import os
+import pickle
+import shutil
+import subprocess
+import time
+import uuid
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import submitit
+from submitit.core.utils import FailedJobError, FailedSubmissionError
+
+from retinobids import __version__
+from retinobids.core.errors import RetinobidsError, UsageError
+from retinobids.core.progress import log
+from retinobids.execution.failures import RESUME
+from retinobids.execution.jobs import Job, Outcome, Result
+from retinobids.execution.options import Executor, SlurmOptions
+from retinobids.execution.resources import single_thread_libraries
+from retinobids.execution.slurm_job import attempt_pickled, launcher
+
+JOB_NAME = "retinobids"
+MAX_ARRAY_SIZE = 1000  # Slurm's default limit is 1,001.
+MAX_POLL_S = 30
+FILE_DELAY_S = 60  # A network file system may show a result long after its job has ended.
+MAX_SILENCE_S = 600
+FAILED_STATES = {
+    "TIMEOUT": ("ran out of time", "Raise --slurm-time."),
+    "DEADLINE": ("ran out of time", "Raise --slurm-time."),
+    "OUT_OF_MEMORY": ("ran out of memory", "Raise --slurm-mem."),
+    "CANCELLED": ("was cancelled", ""),
+    "PREEMPTED": ("was preempted", ""),
+    "NODE_FAIL": ("lost its node", ""),
+    "BOOT_FAIL": ("lost its node", ""),
+    "FAILED": ("was killed or could not start", "If memory ran out, raise --slurm-mem."),
+}
+
+
+@dataclass
+class _Task:
+    name: str
+    handle: submitit.Job
+    left_queue_at: float | None = None
+
+
+def attempt_on_slurm(
+    jobs: Sequence[Job[Result]], executor: Executor, slurm: SlurmOptions, cores_each: int
+) -> Generator[Outcome[Result], None, None]:
+    """Yield each job's outcome as it ends. Jobs that remain at the close are cancelled."""
+    stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
+    folder = executor.output_dir.absolute() / "logs" / "slurm" / stamp
+    _check_can_submit(folder)
+    batches = [jobs[at : at + MAX_ARRAY_SIZE] for at in range(0, len(jobs), MAX_ARRAY_SIZE)]
+    folder.mkdir(parents=True)
+    python = launcher(executor, slurm.singularity_image)
+    submitter = submitit.SlurmExecutor(folder, max_pickle_size_gb=100, python=python)
+    submitter.update_parameters(
+        job_name=JOB_NAME,
+        partition=slurm.partition,
+        account=slurm.account,
+        time=slurm.time_min,
+        mem=f"{slurm.memory_mb}M",
+        cpus_per_task=cores_each,
+        array_parallelism=max(1, slurm.max_jobs // len(batches)),
+        stderr_to_stdout=True,
+        use_srun=False,
+        wckey=None,
+    )
+    single_thread_libraries()
+    tasks: dict[str, _Task] = {}
+    try:
+        for batch in batches:
+            tasks |= _submit(submitter, batch)
+        rows = "".join(f"{task.name}\t{job_id}\n" for job_id, task in tasks.items())
+        (folder / "jobs.tsv").write_text("name\tjob_id\n" + rows)
+        count = f"{len(tasks)} job{'s' * (len(tasks) > 1)}"
+        log.info("Submitted %s to Slurm, with logs in %s", count, folder)
+        yield from _follow(tasks)
+    finally:
+        if tasks:
+            arrays = {job_id.partition("_")[0] for job_id in tasks}
+            subprocess.run(["scancel", *arrays], capture_output=True, check=False)
+        for pickled in folder.glob("*.pkl"):
+            pickled.unlink(missing_ok=True)
+
+
+def _check_can_submit(folder: Path) -> None:
+    for program in ("sbatch", "squeue", "scancel", "srun"):
+        if shutil.which(program) is None:
+            remedy = "Start retinobids on a login node, outside any container, or run locally."
+            raise UsageError("--executor slurm", f"{program} was not found", remedy)
+    # Slurm reads these in the name of a log file as patterns, escapes or quotes.
+    if set(str(folder)) & set("%\\'\"") or not str(folder).isprintable():
+        fault = "Slurm cannot log to a path with %, a backslash, a quote or a control character"
+        raise UsageError(folder.parents[2], fault, "Choose another output folder.")
+
+
+def _submit(submitter: submitit.SlurmExecutor, jobs: Sequence[Job]) -> dict[str, _Task]:
+    names = [job.name for job in jobs]
+    try:
+        handles = submitter.map_array(
+            attempt_pickled, names, [pickle.dumps(job) for job in jobs], [__version__] * len(jobs)
+        )
+    except (FailedJobError, FailedSubmissionError) as error:
+        fault = f"Slurm refused the jobs ({' '.join(str(error).split())})"
+        raise UsageError("--executor slurm", fault, "Check the --slurm-* options.") from None
+    return {each.job_id: _Task(name, each) for name, each in zip(names, handles, strict=True)}
+
+
+def _follow(tasks: dict[str, _Task]) -> Generator[Outcome, None, None]:
+    """Yield outcomes, removing their jobs from `tasks`."""
+    started = answered = time.monotonic()
+    while tasks:
+        time.sleep(min(1 + (time.monotonic() - started) / 20, MAX_POLL_S))
+        states = _queue_states()  # Before looking for results, which are written before the end.
+        if states is not None:
+            answered = time.monotonic()
+        elif time.monotonic() - answered > MAX_SILENCE_S:
+            fault = f"Slurm has not answered for {MAX_SILENCE_S // 60} minutes"
+            raise RetinobidsError("squeue", fault, RESUME)
+        for job_id, task in list(tasks.items()):
+            state = "PENDING" if states is None else states.get(job_id, "COMPLETED")
+            if outcome := _outcome(task, state):
+                del tasks[job_id]
+                yield outcome
+
+
+def _queue_states() -> dict[str, str] | None:
+    """Return the state of each of our jobs that Slurm remembers, or None if it does not answer."""
+    # The user's SQUEUE_* variables could hide jobs.
+    variables = {key: value for key, value in os.environ.items() if not key.startswith("SQUEUE_")}
+    command = ["squeue", "--noheader", "--all", "--array", "--states=all", "--format=%i %T"]
+    command.append(f"--user={os.getuid()}")
+    answer = subprocess.run(command, capture_output=True, text=True, env=variables, check=False)
+    if answer.returncode:
+        log.debug("squeue failed: %s", answer.stderr.strip())
+        return None
+    rows = (line.split() for line in answer.stdout.splitlines())
+    return {row[0]: row[1] for row in rows if len(row) == 2}
+
+
+def _outcome(task: _Task, state: str) -> Outcome | None:
+    """Return how a job ended, or None while it may yet give a result."""
+    paths = task.handle.paths
+    if paths.result_pickle.exists():
+        status, value = pickle.loads(paths.result_pickle.read_bytes())
+        if status == "success":
+            outcome, warnings = value
+            for warning in warnings:
+                log.warning("%s", warning, extra={"job": task.name})
+            if outcome.error is None:
+                log.info("Done in %.0f s", outcome.seconds, extra={"job": task.name})
+            return outcome
+        state = "FAILED"
+    if state == "COMPLETED":
+        task.left_queue_at = task.left_queue_at or time.monotonic()
+        if time.monotonic() - task.left_queue_at < FILE_DELAY_S:
+            return None
+    elif state not in FAILED_STATES:
+        return None
+    shared = "Check that the compute nodes share the output folder."
+    fault, remedy = FAILED_STATES.get(state, ("left no result", shared))
+    remedy = f"{remedy} Its log is {paths.stdout}. {RESUME}".lstrip()
+    error = RetinobidsError(task.name, f"Slurm job {task.handle.job_id} {fault}", remedy)
+    return Outcome(task.name, error=error)

@@ -1,0 +1,77 @@
+"""What happens inside a cluster job: how Python is started, and what it then does."""
+
+import logging
+import os
+import pickle
+import shlex
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+from retinobids import __version__
+from retinobids.core.errors import MissingInputError, UsageError
+from retinobids.core.progress import log
+from retinobids.execution.caches import use_writable_caches
+from retinobids.execution.failures import stop_on_signals
+from retinobids.execution.jobs import Outcome
+from retinobids.execution.options import Executor
+
+# containers/launch.sh, which keeps the host's packages and home out.
+IMAGE_PYTHON = "/opt/retinobids/launch/python"
+
+
+def python_command(executor: Executor, image: Path | None) -> list[str]:
+    """Return the words that start Python in a job, inside `image` if there is one."""
+    if image is None:  # The same packages as here, even in a checkout that was never installed.
+        folders = os.pathsep.join(str(Path(folder).absolute()) for folder in sys.path)
+        return ["env", f"PYTHONPATH={folders}", sys.executable]
+    if not image.exists():
+        raise MissingInputError(image, "there is no such image", "Check --singularity-image.")
+    # The program may exist on the compute nodes only, where Apptainer answers to both names.
+    program = "apptainer" if shutil.which("apptainer") else "singularity"
+    binds = [word for bind in _binds(executor) for word in ("--bind", bind)]
+    return [program, "exec", "--no-home", *binds, str(image), IMAGE_PYTHON]
+
+
+def _binds(executor: Executor) -> list[str]:
+    """Return every input read-only and the output writable, each at its path on the host."""
+    inputs = [path for path in executor.inputs if path.exists()]
+    modes = {each: "ro" for path in inputs for each in (path.absolute(), path.resolve())}
+    modes |= dict.fromkeys((executor.output_dir.absolute(), executor.output_dir.resolve()), "rw")
+    for path in modes:
+        if set(str(path)) & set(',:"'):
+            fault = "Singularity cannot bind a path with a comma, colon or quotation mark"
+            raise UsageError(path, fault, "Rename it.")
+    # Parents come first, so that an output folder inside the dataset stays writable.
+    return [f"{path}:{path}:{modes[path]}" for path in sorted(modes)]
+
+
+def launcher(executor: Executor, image: Path | None) -> str:
+    """Return `python_command` for the batch script; `exec` lets Slurm's signals reach Python."""
+    return "exec " + shlex.join(python_command(executor, image))
+
+
+def attempt_pickled(name: str, pickled_job: bytes, version: str) -> tuple[Outcome, list[str]]:
+    """Do a job; return its outcome and warnings. Unpickling waits until the caches are set."""
+    if version != __version__:
+        fault = f"the job has retinobids {__version__} but was sent by {version}"
+        return Outcome(name, error=UsageError(name, fault, "Use one version for both.")), []
+    use_writable_caches()
+    warnings: list[str] = []
+
+    def keep_warning(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING:
+            warnings.append(record.getMessage())
+        return True
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    handler.addFilter(keep_warning)
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
+    try:
+        with stop_on_signals():  # submitit would ignore the SIGTERM of a timeout or of scancel.
+            return pickle.loads(pickled_job).attempt(), warnings
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGTERM)

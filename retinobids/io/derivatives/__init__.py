@@ -1,0 +1,15 @@
+"""Our own outputs: their names, their writers, and reading them back."""
+
+__all__ = [
+    "border_atlas",
+    "description",
+    "distortion",
+    "edits",
+    "exports",
+    "measurements",
+    "names",
+    "patch_maps",
+    "stored",
+    "template",
+    "writer",
+]

@@ -1,0 +1,130 @@
+"""The files of a distortion assessment: a participant's, and their sum for the group."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, astuple, fields
+from pathlib import Path
+
+import numpy as np
+
+from retinobids.core.areas import AREA_LABELS
+from retinobids.core.cortex import HEMIS
+from retinobids.core.errors import InputError
+from retinobids.core.volume import Volume
+from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
+from retinobids.io.formats.files import read_json, reading
+from retinobids.io.formats.writers import write_json, write_table, write_volume
+from retinobids.retinotopy.distortion.borders import BorderShift
+from retinobids.retinotopy.distortion.result import Assessment
+from retinobids.retinotopy.distortion.summary import AREA_COUNTS, BIN_EDGES, Summary, Tally, pool
+from retinobids.retinotopy.distortion.voxels import STATES, VoxelMoves
+
+_SUMMARY = "desc-distortion_metrics.json"
+_AREA_COLUMNS = ("hemi", "area", *AREA_COUNTS)
+_BORDER_COLUMNS = tuple(field.name for field in fields(BorderShift))
+_AREAS_ABOUT = {
+    "Description": "Responsive voxels by area, as in Tables 1 and 2 of Vasseur et al. (2010): "
+    "those in the area with and without distortion correction, only without it, and only with it."
+}
+_BORDERS_ABOUT = {
+    "Description": "Distance in mm from each corrected border to the uncorrected one: its mean "
+    "and maximum on the flat map, and its mean through space. n/a: not found without correction."
+}
+_VOXELS_ABOUT = {
+    "Description": "Each responsive voxel's nearest vertex before and after distortion correction. "
+    "The geodesic distance and the ratio are n/a across the midline and beyond 80 mm. Phase "
+    "columns give the difference from neighbours that kept their bank, for ratios of 2 or more."
+}
+
+
+def write_distortion(paths: ParticipantPaths, assessment: Assessment) -> None:
+    """Write the fields, the tables, and the summary that the group level reads."""
+    for number, (name, field) in enumerate(assessment.fields.items(), 1):
+        run = f"_run-{number}" if len(assessment.fields) > 1 else ""
+        stem = paths.folder / "fmap" / f"{paths.subject}{run}_desc-preproc"
+        whole = {"SkullStripped": False}
+        about = whole | {"Units": "Hz", "Description": f"Smoothed and extended, from {name}."}
+        write_volume(Path(f"{stem}_fieldmap.nii.gz"), _as_float32(field.hz), about)
+        head = field.magnitude or Volume(np.ones(field.hz.shape), field.hz.affine)
+        write_volume(Path(f"{stem}_magnitude.nii.gz"), _as_float32(head), whole)
+    summary, columns = assessment.summary, _voxel_columns(assessment.moves)
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    write_table(paths.func("desc-distortionvoxels_metrics.tsv"), list(columns), rows, _VOXELS_ABOUT)
+    _write_tables(
+        summary,
+        paths.func("desc-distortionareas_metrics.tsv"),
+        paths.func("desc-distortionborders_metrics.tsv"),
+    )
+    stored = {"format_version": FORMAT_VERSION, "figures": summary.figures(), **asdict(summary)}
+    write_json(paths.func(_SUMMARY), stored | {"cross_bank_ratio": assessment.cross_bank_ratio})
+
+
+def read_distortion(paths: ParticipantPaths) -> Summary | None:
+    """Return a participant's stored summary, or None if their runs were not corrected."""
+    path = paths.func(_SUMMARY)
+    if not path.exists():
+        return None
+    stored = read_json(path)
+    with reading(path, "a distortion summary", TypeError):
+        if stored["format_version"] > FORMAT_VERSION:
+            raise InputError(path, "a later release wrote it", "Upgrade retinobids.")
+        tallies = {
+            name: Tally(
+                np.array(stored["tallies"][name]["counts"], int).reshape(len(edges) - 1),
+                float(stored["tallies"][name]["total"]),
+            )
+            for name, edges in BIN_EDGES.items()
+        }
+        borders = tuple(
+            BorderShift(
+                row["hemi"], row["border"], *np.array([row[k] for k in _BORDER_COLUMNS[2:]], float)
+            )
+            for row in stored["borders"]
+        )
+        return Summary(
+            voxels=int(stored["voxels"]),
+            cross_bank=int(stored["cross_bank"]),
+            clearly_cross_bank=int(stored["clearly_cross_bank"]),
+            tallies=tallies,
+            areas=np.array(stored["areas"], int).reshape(len(HEMIS), len(AREA_LABELS), -1),
+            borders=borders,
+        )
+
+
+def write_group_distortion(folder: Path, summaries: Mapping[str, Summary]) -> None:
+    """Write the figures of each participant, by label, and the tables of them all."""
+    if not summaries:
+        return
+    pooled = pool(list(summaries.values()))
+    named = {f"sub-{label}": summary for label, summary in summaries.items()} | {"all": pooled}
+    rows = [(name, *summary.figures().values()) for name, summary in named.items()]
+    write_table(folder / "distortion.tsv", ["participant_id", *pooled.figures()], rows)
+    _write_tables(pooled, folder / "distortion_areas.tsv", folder / "distortion_borders.tsv")
+    bins = [
+        (name, low, high, count)
+        for name, edges in BIN_EDGES.items()
+        for low, high, count in zip(edges, edges[1:], pooled.tallies[name].counts, strict=False)
+    ]
+    write_table(folder / "distortion_histograms.tsv", ["measure", "low", "high", "voxels"], bins)
+
+
+def _write_tables(summary: Summary, areas: Path, borders: Path) -> None:
+    write_table(areas, _AREA_COLUMNS, summary.area_rows(), _AREAS_ABOUT)
+    write_table(borders, _BORDER_COLUMNS, map(astuple, summary.borders), _BORDERS_ABOUT)
+
+
+def _voxel_columns(moves: VoxelMoves) -> dict[str, np.ndarray]:
+    names = np.array(["n/a", *AREA_LABELS])
+    columns = {}
+    for n, state in enumerate(STATES):
+        columns[f"hemi_{state}"] = moves.hemi[n]
+        columns[f"vertex_{state}"] = moves.vertex[n]
+        columns[f"area_{state}"] = names[moves.area[n]]
+    columns |= {name: getattr(moves, name) for name in ("euclidean_mm", "geodesic_mm", "ratio")}
+    for coordinate, differences in moves.phase_difference_deg.items():
+        for state, values in zip(STATES, differences, strict=True):
+            columns[f"{coordinate}_phase_{state}_deg"] = values
+    return columns
+
+
+def _as_float32(image: Volume) -> Volume:
+    return Volume(image.data.astype(np.float32), image.affine)

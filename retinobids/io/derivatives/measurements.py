@@ -1,0 +1,90 @@
+"""The measurement tables, each with a sidecar that describes its columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from math import nan
+from pathlib import Path
+from typing import Any
+
+from retinobids.core.areas import AREA_LABELS
+from retinobids.core.cortex import HEMIS
+from retinobids.core.errors import InputError
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.stored import RERUN, read_table
+from retinobids.io.formats.writers import write_table
+from retinobids.retinotopy.measurements.result import (
+    AreaRow,
+    BinRow,
+    CoverageRow,
+    Measurements,
+    ReliabilityRow,
+    Row,
+)
+
+AREA_TABLE = "seg-visual_morph.tsv"
+Values = Mapping[str, Any]
+
+
+def write_measurements(paths: ParticipantPaths, measurements: Measurements) -> None:
+    """Write the tables that have rows."""
+    tables: list[tuple[str, type[Row], Sequence[Row]]] = [
+        (AREA_TABLE, AreaRow, measurements.areas),
+        ("seg-visual_desc-magnification_morph.tsv", BinRow, measurements.bins),
+        ("seg-visual_desc-coverage_morph.tsv", CoverageRow, measurements.coverage),
+        ("seg-visual_desc-reliability_morph.tsv", ReliabilityRow, measurements.reliability),
+    ]
+    for ending, kind, rows in tables:
+        if rows:
+            _write(paths.anat(ending), _columns(kind), [vars(row) for row in rows])
+
+
+def read_area_rows(paths: ParticipantPaths) -> list[dict[str, Any]]:
+    """Return a participant's table of areas, or no rows if they have none.
+
+    A column that an earlier release did not write is NaN.
+    """
+    path = paths.anat(AREA_TABLE)
+    if not path.is_file():
+        return []
+    try:
+        rows = [_typed(row) for row in read_table(path)]
+    except (TypeError, ValueError) as error:
+        raise InputError(path, f"is damaged or was changed ({error})", RERUN) from error
+    if not rows or any(row["hemi"] not in HEMIS or row["name"] not in AREA_LABELS for row in rows):
+        raise InputError(path, "is empty or names an unknown area or hemisphere", RERUN)
+    return rows
+
+
+def write_group_measurements(group_folder: Path, rows: Sequence[Values]) -> None:
+    """Write all participants' areas, from rows that also hold a ``participant_id``."""
+    participant = {"participant_id": {"Description": "The participant, as sub-<label>"}}
+    _write(group_folder / AREA_TABLE, participant | _columns(AreaRow), rows)
+
+
+def _columns(kind: type[Row]) -> dict[str, Any]:
+    return {column.name: dict(column.metadata) for column in fields(kind)}
+
+
+def _write(path: Path, columns: Mapping[str, Any], rows: Sequence[Values]) -> None:
+    write_table(path, list(columns), ([row[name] for name in columns] for row in rows), columns)
+
+
+def _typed(row: Mapping[str, str]) -> dict[str, Any]:
+    missing = [name for name in _columns(AreaRow) if name not in row]
+    renamed = missing and row.keys() - _columns(AreaRow).keys()
+    if renamed or {"hemi", "name", "edited", "index", "vertices"} & set(missing):
+        raise ValueError(f"its first line has no tab-separated column {missing[0]}")
+    edited = str(row["edited"]).lower()
+    if edited not in ("true", "false"):
+        raise ValueError(f"a row has {row['edited']!r} for edited, not true or false")
+    typed: dict[str, Any] = {
+        "hemi": row["hemi"],
+        "name": row["name"],
+        "edited": edited == "true",
+        "index": int(row["index"]),
+        "vertices": int(row["vertices"]),
+    }
+    for name in _columns(AreaRow).keys() - typed.keys():
+        text = row.get(name, "n/a")
+        typed[name] = nan if text == "n/a" else float(text)
+    return typed

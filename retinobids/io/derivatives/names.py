@@ -1,0 +1,91 @@
+"""Where a participant's derivatives lie. These names are a promise to other programs."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from retinobids.core.cortex import Hemi
+
+# Raised when a stored file changes its meaning or layout; readers then need a migration.
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class ParticipantPaths:
+    """The files of ``sub-<label>`` under an output folder."""
+
+    root: Path
+    label: str
+
+    @property
+    def subject(self) -> str:
+        """The label with its prefix."""
+        return f"sub-{self.label}"
+
+    @property
+    def folder(self) -> Path:
+        """The participant's own folder."""
+        return self.root / self.subject
+
+    @property
+    def report(self) -> Path:
+        """The HTML report."""
+        return self.root / f"{self.subject}.html"
+
+    @property
+    def quality(self) -> Path:
+        """Warnings and quality figures."""
+        return self.func("desc-quality_metrics.json")
+
+    @property
+    def provenance(self) -> Path:
+        """What was read, the settings, and a checksum of each file written."""
+        return self.func("desc-provenance_metrics.json")
+
+    def anat(self, ending: str) -> Path:
+        """Return the file in ``anat`` whose name has this `ending` after the subject."""
+        return self.folder / "anat" / f"{self.subject}_{ending}"
+
+    def func(self, ending: str) -> Path:
+        """Return the file in ``func`` whose name has this `ending` after the subject."""
+        return self.folder / "func" / f"{self.subject}_{ending}"
+
+    def figure(self, ending: str) -> Path:
+        """Return the file in ``figures`` whose name has this `ending` after the subject."""
+        return self.folder / "figures" / f"{self.subject}_{ending}"
+
+    def export(self, folder: str, hemi: Hemi, ending: str) -> Path:
+        """Return a file in ``surf`` or ``label``, laid out as in a FreeSurfer subject."""
+        return self.folder / "freesurfer" / folder / f"{hemi.lower()}h.{ending}"
+
+    def annotation(self, hemi: Hemi) -> Path:
+        """Return the areas as Freeview edits them."""
+        return self.export("label", hemi, "retinobids.annot")
+
+    def relative(self, path: Path) -> str:
+        """Return the name under which the provenance lists one of the participant's files."""
+        return path.relative_to(self.folder).as_posix()
+
+    def midthickness(self, hemi: Hemi) -> Path:
+        """Return the mesh that ``fsnative`` maps lie on."""
+        return self.anat(f"hemi-{hemi}_midthickness.surf.gii")
+
+    def sphere(self, hemi: Hemi, space: str) -> Path:
+        """Return the registration to ``fsaverage`` or ``fsaverageSym``."""
+        return self.anat(f"hemi-{hemi}_space-{space}_desc-reg_sphere.surf.gii")
+
+    def flat(self, hemi: Hemi) -> Path:
+        """Return the flat map."""
+        return self.anat(f"hemi-{hemi}_desc-occipital_flat.surf.gii")
+
+    def vertex_map(self, hemi: Hemi, desc: str) -> Path:
+        """Return a measured map on the surface."""
+        return self.func(f"hemi-{hemi}_space-fsnative_desc-{desc}_statmap.func.gii")
+
+    def labels(self, hemi: Hemi, desc: str | None = None) -> Path:
+        """Return the areas in force, or another version of them."""
+        version = f"_desc-{desc}" if desc else ""
+        return self.anat(f"hemi-{hemi}_space-fsnative_seg-visual{version}_dseg.label.gii")
+
+    def borders(self, hemi: Hemi) -> Path:
+        """Return the table of border points."""
+        return self.anat(f"hemi-{hemi}_seg-visual_borders.tsv")

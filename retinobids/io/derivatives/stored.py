@@ -1,0 +1,182 @@
+"""A participant's derivatives, read back. Files are read when asked for, so a cohort streams."""
+
+import csv
+import json
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.parsers.expat import ExpatError
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+
+from retinobids.core.areas import Border, FlatPatch
+from retinobids.core.cortex import HEMIS, Hemi
+from retinobids.core.errors import InputError, MissingInputError
+from retinobids.core.mesh import Mesh
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.io.derivatives.edits import changed_label_files
+from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
+from retinobids.io.derivatives.sidecars import BORDER_COLUMNS
+from retinobids.io.formats.labels import read_labels
+
+RERUN = "Run the participant level again for this participant."
+
+
+@dataclass(frozen=True, eq=False)
+class StoredParticipant:
+    """One participant's results. Arrays run over the vertices of `mesh`.
+
+    Attributes
+    ----------
+    quality
+        The quality file: ``warnings`` and ``notes`` (sentences), ``findings`` (with their codes),
+        ``method``, ``edited`` (hemispheres) and each stage's figures.
+    provenance
+        The version, settings and inputs, and a checksum of each file written.
+    """
+
+    paths: ParticipantPaths
+    quality: dict[str, Any]
+    provenance: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        """Without ``sub-``."""
+        return self.paths.label
+
+    @property
+    def has_maps(self) -> bool:
+        """False for someone who has only a prediction from anatomy."""
+        return self.quality["method"] is not None
+
+    @property
+    def eccentricity_range_deg(self) -> tuple[float, float] | None:
+        """The stimulated range, if known."""
+        extent = self.quality["eccentricity_range_deg"]
+        return None if extent is None else (extent[0], extent[1])
+
+    @property
+    def has_new_edits(self) -> bool:
+        """Whether labels were edited after the borders and tables were made."""
+        written = self.provenance["Files"]
+        return any(changed_label_files(self.paths, hemi, written) for hemi in HEMIS)
+
+    def mesh(self, hemi: Hemi) -> Mesh:
+        """Return the mid-thickness surface in the T1w's scanner RAS."""
+        return Mesh(*_arrays(self.paths.midthickness(hemi)))
+
+    def sphere(self, hemi: Hemi, space: str = "fsaverage") -> Mesh | None:
+        """Return the mesh on the ``fsaverage`` or ``fsaverageSym`` sphere, if registered."""
+        path = self.paths.sphere(hemi, space)
+        return Mesh(*_arrays(path)) if self.holds(path) else None
+
+    def vertex_map(self, hemi: Hemi, desc: str) -> np.ndarray | None:
+        """Return a map such as ``snr`` or ``delay``, if the participant has it."""
+        path = self.paths.vertex_map(hemi, desc)
+        return _arrays(path)[0].astype(float) if self.holds(path) else None
+
+    def visual_field(self, hemi: Hemi, part: str = "") -> VisualFieldMap:
+        """Return the measured maps; `part` may be ``Half1`` or ``Half2``."""
+        names = ("polarangle", "eccentricity", "weight")
+        maps = [_arrays(self.paths.vertex_map(hemi, name + part))[0] for name in names]
+        errors = [self.vertex_map(hemi, f"{name}{part}SD") for name in names[:2]]
+        angle, eccentricity, weight = (values.astype(float) for values in maps)
+        return VisualFieldMap(angle, eccentricity, weight, *errors)
+
+    def halves(self, hemi: Hemi) -> tuple[VisualFieldMap, VisualFieldMap] | None:
+        """Return the maps from two halves of the data, if there are any."""
+        if not self.holds(self.paths.vertex_map(hemi, "polarangleHalf1")):
+            return None
+        return self.visual_field(hemi, "Half1"), self.visual_field(hemi, "Half2")
+
+    def labels(self, hemi: Hemi) -> np.ndarray:
+        """Return the areas as values of `AREA_LABELS`, or 0."""
+        return read_labels(self.paths.labels(hemi))
+
+    def patch(self, hemi: Hemi) -> FlatPatch:
+        """Return the flat map."""
+        points, faces = _arrays(self.paths.flat(hemi))
+        return FlatPatch(*Mesh(points[:, :2], faces).submesh(np.ones(len(points), bool)))
+
+    def borders(self, hemi: Hemi) -> tuple[Border, ...]:
+        """Return the borders that were found, each from the fovea outwards."""
+        path = self.paths.borders(hemi)
+        points: dict[str, list[list[float]]] = {}
+        with _reading(path):
+            for row in read_table(path):
+                values = [float(row[key].replace("n/a", "nan")) for key in list(BORDER_COLUMNS)[2:]]
+                points.setdefault(row["border"], []).append(values)
+        tables = {name: np.array(rows) for name, rows in points.items()}
+        return tuple(Border(k, t[:, :2], t[:, 2:5], t[:, 5], t[:, 6]) for k, t in tables.items())
+
+    def holds(self, path: Path) -> bool:
+        """Return whether the participant level wrote `path`."""
+        return self.paths.relative(path) in self.provenance["Files"]
+
+
+def list_participants(output_dir: Path) -> tuple[str, ...]:
+    """Return the labels of the participant folders, finished or not."""
+    folders = (path for path in Path(output_dir).glob("sub-*") if path.is_dir())
+    return tuple(sorted(folder.name.removeprefix("sub-") for folder in folders))
+
+
+def load_participant(output_dir: Path, label: str) -> StoredParticipant:
+    """Open a participant's results; raises `InputError` if they are unfinished or too new."""
+    paths = ParticipantPaths(Path(output_dir), label.removeprefix("sub-"))
+    provenance = read_provenance(paths)
+    for name in provenance["Files"]:
+        if not (paths.folder / name).is_file():
+            raise MissingInputError(paths.folder / name, "is missing from the results", RERUN)
+    with _reading(paths.quality):
+        return StoredParticipant(paths, json.loads(paths.quality.read_bytes()), provenance)
+
+
+def read_provenance(paths: ParticipantPaths) -> dict[str, Any]:
+    """Return the record that is written last, and so marks a participant as finished."""
+    if not paths.provenance.is_file():
+        raise MissingInputError(paths.folder, "holds no finished results", RERUN)
+    with _reading(paths.provenance):
+        provenance = json.loads(paths.provenance.read_bytes())
+        version, provenance["Files"] = provenance["FormatVersion"], dict(provenance["Files"])
+    require_readable_format(paths.provenance, version)
+    return provenance
+
+
+def require_readable_format(path: Path, version: object) -> None:
+    """Refuse what a later release wrote, which this one might misread or spoil."""
+    if version not in range(1, FORMAT_VERSION + 1):
+        fault = f"has format version {version}, and this release reads up to {FORMAT_VERSION}"
+        raise NewerFormatError(path, fault, "Upgrade retinobids.")
+
+
+def read_table(path: Path) -> list[dict[str, str]]:
+    """Return the rows of a table that we wrote."""
+    with _reading(path), path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+class NewerFormatError(InputError):
+    """The results come from a later release."""
+
+
+def _arrays(path: Path) -> list[np.ndarray]:
+    with _reading(path):
+        return [array.data for array in nib.GiftiImage.from_filename(path).darrays]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise MissingInputError(path, "is missing from the results", RERUN) from error
+    except (
+        *(OSError, ValueError, KeyError, TypeError, AttributeError),
+        *(ExpatError, zlib.error, ImageFileError),
+    ) as error:
+        raise InputError(path, f"is damaged or half-written ({error})", RERUN) from error

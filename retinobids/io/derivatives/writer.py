@@ -1,0 +1,137 @@
+"""A participant's surfaces, maps and areas as BIDS derivatives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from retinobids.core.areas import AREA_COLOURS, AREA_LABELS, Delineation, FlatPatch
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.mesh import Mesh
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.core.volume import Volume
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.sidecars import BORDER_COLUMNS, describe_map
+from retinobids.io.formats import writers
+from retinobids.retinotopy.estimate import HemisphereMaps
+
+ATLAS = "atlas-retinobids"
+
+
+@dataclass(frozen=True)
+class DerivativeWriter:
+    """Writes under `paths`, naming `sources` in each sidecar and `t1w` as the volumes' space."""
+
+    paths: ParticipantPaths
+    sources: tuple[str, ...]
+    t1w: str
+
+    def surfaces(self, cortex: Cortex) -> None:
+        """Write the mid-thickness mesh, and its registrations for the group level."""
+        hemi = cortex.hemi
+        about = {"Description": "Mid-thickness surface in the T1w's scanner RAS", "Units": "mm"}
+        about |= {"SpatialReference": self.t1w}
+        writers.write_surface(
+            self.paths.midthickness(hemi), cortex.midthickness, hemi, sidecar=about
+        )
+        for space, points in (("fsaverage", cortex.sphere), ("fsaverageSym", cortex.sphere_sym)):
+            if points is not None:
+                path, mesh = self.paths.sphere(hemi, space), Mesh(points, cortex.white.faces)
+                about = {"Description": f"Each vertex's place on the {space} sphere"}
+                writers.write_surface(path, mesh, hemi, kind="Spherical", sidecar=about)
+
+    def maps(self, hemi: Hemi, maps: HemisphereMaps) -> None:
+        """Write the measured maps, with those from each half of the data."""
+        self._field(hemi, maps.visual_field)
+        for name, values in maps.extras.items():
+            self._map(hemi, values, name)
+        for number, half in enumerate(maps.halves or (), start=1):
+            self._field(
+                hemi,
+                VisualFieldMap(half.angle_deg, half.eccentricity_deg, half.weight),
+                f"Half{number}",
+            )
+
+    def areas(self, hemi: Hemi, found: Delineation, automatic: np.ndarray) -> None:
+        """Write the labels in force, the automatic ones, the borders and the model's maps."""
+        about = self._on_surface(hemi, {"Description": "Visual areas", "Manual": found.edited})
+        writers.write_labels(self.paths.labels(hemi), found.labels, hemi, about)
+        about |= {"Description": "Visual areas before any correction", "Manual": False}
+        writers.write_labels(self.paths.labels(hemi, "automatic"), automatic, hemi, about)
+        rows = [
+            (border.name, point, *values)
+            for border in found.borders
+            for point, values in enumerate(
+                np.column_stack(
+                    [
+                        border.flat_mm,
+                        border.position_mm,
+                        border.eccentricity_deg,
+                        border.uncertainty_mm,
+                    ]
+                ).tolist()
+            )
+        ]
+        writers.write_table(self.paths.borders(hemi), list(BORDER_COLUMNS), rows, BORDER_COLUMNS)
+        self._map(hemi, found.field_ratio, "fieldratio")
+        if found.inferred is not None:
+            self._map(hemi, found.inferred, "inferred")
+        if found.regularised is not None:
+            self._map(hemi, found.regularised.angle_deg, "polarangle", "Regularised")
+            self._map(hemi, found.regularised.eccentricity_deg, "eccentricity", "Regularised")
+        if found.probability is not None:
+            names = ["unknown", *AREA_LABELS]
+            about = {"Description": "The probability of each area", "LabelMap": names}
+            path = self.paths.anat(f"hemi-{hemi}_space-fsnative_seg-visual_probseg.func.gii")
+            writers.write_vertex_map(
+                path, found.probability, hemi, self._on_surface(hemi, about), names=names
+            )
+
+    def flat(self, cortex: Cortex, patch: FlatPatch) -> None:
+        """Write the flat map with all the hemisphere's vertices, so that every map overlays it."""
+        points = np.zeros((cortex.white.vertex_count, 2))
+        points[patch.indices] = patch.mesh.vertices
+        about = {"Description": "Flat occipital patch; vertices in no face lie at 0", "Units": "mm"}
+        mesh, hemi = Mesh(points, patch.indices[patch.mesh.faces]), cortex.hemi
+        writers.write_surface(self.paths.flat(hemi), mesh, hemi, kind="Flat", sidecar=about)
+
+    def prediction(self, hemi: Hemi, maps: Mapping[str, np.ndarray], labels: np.ndarray) -> None:
+        """Write what the template predicts from anatomy."""
+        start = f"hemi-{hemi}_space-fsnative_{ATLAS}"
+        for name, values in maps.items():
+            about = self._on_surface(hemi, describe_map(name, "Predicted"))
+            path = self.paths.anat(f"{start}_desc-{name}_statmap.func.gii")
+            writers.write_vertex_map(path, values, hemi, about)
+        about = self._on_surface(hemi, {"Description": "Visual areas predicted from anatomy"})
+        writers.write_labels(self.paths.anat(f"{start}_dseg.label.gii"), labels, hemi, about)
+
+    def volumes(self, maps: Mapping[str, Volume], labels: Volume, *, predicted: bool) -> None:
+        """Write maps and areas on the T1w's grid, and the table of the areas' names."""
+        space = {"SpatialReference": self.t1w, "Sources": self.sources}
+        folder = self.paths.anat if predicted else self.paths.func
+        start = f"space-T1w_{ATLAS}" if predicted else "space-T1w"
+        for name, volume in maps.items():
+            about = describe_map(name, "Predicted" if predicted else "") | space
+            writers.write_volume(folder(f"{start}_desc-{name}_statmap.nii.gz"), volume, about)
+        kind = ATLAS if predicted else "seg-visual"
+        about = {"Description": "Visual areas in the grey matter of both hemispheres"} | space
+        writers.write_volume(self.paths.anat(f"space-T1w_{kind}_dseg.nii.gz"), labels, about)
+        rows = [(key, name, AREA_COLOURS[name].lower()) for name, key in AREA_LABELS.items()]
+        writers.write_table(self.paths.anat(f"{kind}_dseg.tsv"), ("index", "name", "color"), rows)
+
+    def _field(self, hemi: Hemi, field: VisualFieldMap, part: str = "") -> None:
+        self._map(hemi, field.angle_deg, "polarangle", part)
+        self._map(hemi, field.eccentricity_deg, "eccentricity", part)
+        self._map(hemi, field.weight, "weight", part)
+        if field.angle_sd_deg is not None and field.eccentricity_sd_deg is not None:
+            self._map(hemi, field.angle_sd_deg, "polarangle", "SD")
+            self._map(hemi, field.eccentricity_sd_deg, "eccentricity", "SD")
+
+    def _map(self, hemi: Hemi, values: np.ndarray, name: str, variant: str = "") -> None:
+        about = self._on_surface(hemi, describe_map(name, variant))
+        writers.write_vertex_map(self.paths.vertex_map(hemi, name + variant), values, hemi, about)
+
+    def _on_surface(self, hemi: Hemi, about: Mapping[str, Any]) -> dict[str, Any]:
+        mesh = self.paths.midthickness(hemi).relative_to(self.paths.root).as_posix()
+        return {**about, "SpatialReference": f"bids::{mesh}", "Sources": self.sources}

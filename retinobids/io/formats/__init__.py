@@ -1,0 +1,15 @@
+"""One reader or writer for each file format. Nothing here knows where files lie."""
+
+__all__ = [
+    "apertures",
+    "atomic",
+    "checksums",
+    "files",
+    "images",
+    "labels",
+    "limits",
+    "surfaces",
+    "tables",
+    "writers",
+    "yaml_file",
+]

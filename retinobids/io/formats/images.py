@@ -1,0 +1,196 @@
+"""NIfTI and MGH images."""
+
+import gzip
+import logging
+import math
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import IO, Any, cast
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.freesurfer.mghformat import MGHError, MGHHeader, header_dtype
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
+
+from retinobids.core.errors import InputError
+from retinobids.core.findings import Finding
+from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
+from retinobids.io.formats import limits
+from retinobids.io.formats.files import reading, require_file
+
+NIBABEL_FAULTS = (ImageFileError, HeaderDataError, WrapStructError, MGHError, TypeError)
+_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # NIfTI's codes for milliseconds and microseconds.
+_FORMS_AGREE_MM = 0.5
+_CHUNK_BYTES = 2**22
+_FOOTER_BYTES = 2**16  # FreeSurfer appends its command history to MGH files.
+
+# nibabel prints each header field that it repairs.
+logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ImageHeader:
+    """What an image says of itself.
+
+    Attributes
+    ----------
+    shape
+        Three axes, or four if there are several volumes.
+    repetition_time_s
+        None if the header gives none.
+    """
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    repetition_time_s: float | None
+    findings: tuple[Finding, ...]
+
+    @property
+    def centre_mm(self) -> np.ndarray:
+        """The centre as FreeSurfer defines it, which conforming an image does not move."""
+        return apply_affine(self.affine, np.array(self.shape[:3]) / 2)
+
+
+def read_header(path: Path) -> ImageHeader:
+    """Return an image's geometry, having checked its size and that the file is whole."""
+    header = _open(path)
+    shape = _shape(header)
+    while len(shape) > 3 and shape[-1] == 1:
+        shape = shape[:-1]
+    if len(shape) not in (3, 4):
+        raise InputError(path, f"it has {len(shape)} axes, not 3 or 4", "Convert it again.")
+    if isinstance(header, MGHHeader):
+        return ImageHeader(shape, _usable(path, header.get_affine()), None, ())
+    step = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1)
+    affine, findings = _nifti_affine(path, header, shape)
+    return ImageHeader(shape, affine, step if len(shape) == 4 and step > 0 else None, findings)
+
+
+def read_volume(path: Path) -> Volume:
+    """Return an image as float32, with zeros where it holds NaN or infinity."""
+    header = read_header(path)
+    data = read_array(path).reshape(header.shape, order="F")
+    for volume in np.moveaxis(data, 3, 0) if data.ndim == 4 else [data]:
+        volume[~np.isfinite(volume)] = 0
+    return Volume(data, header.affine)
+
+
+def read_shape(path: Path) -> tuple[int, ...]:
+    """Return the shape of the array in a file that need have no geometry."""
+    return _shape(_open(path))
+
+
+def read_array(path: Path) -> np.ndarray:
+    """Return an image's values as float32 in Fortran order, with its NaNs.
+
+    The file is read in pieces, so that memory holds no second copy, and to its end, so that
+    gzip checks its sum; nibabel does neither.
+    """
+    header = _open(path)
+    dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
+    values = np.empty(math.prod(_shape(header)), np.float32)
+    step = _CHUNK_BYTES // dtype.itemsize
+    with reading(path, "an image"), _stream(path) as stream, np.errstate(all="ignore"):
+        stream.seek(header.get_data_offset())
+        for start in range(0, len(values), step):
+            piece = values[start : start + step]
+            raw = np.frombuffer(stream.read(len(piece) * dtype.itemsize), dtype)
+            if len(raw) < len(piece):
+                raise EOFError("it ends early")
+            piece[:] = np.abs(raw) if raw.dtype.kind == "c" else raw
+            if slope is not None and (slope, intercept) != (1, 0):
+                piece *= slope
+                piece += intercept
+        stream.read(_CHUNK_BYTES)
+    return values.reshape(_shape(header), order="F")
+
+
+def _is_compressed(path: Path) -> bool:
+    return path.suffix in (".gz", ".mgz")
+
+
+def _stream(path: Path) -> IO[bytes]:
+    return cast(IO[bytes], gzip.open(path)) if _is_compressed(path) else path.open("rb")
+
+
+def _open(path: Path) -> Any:
+    """Return the header of a file whose size is within the limits and is what it should be."""
+    require_file(path)
+    with reading(path, "an image", *NIBABEL_FAULTS):
+        header: Any
+        if path.suffix in (".mgz", ".mgh"):
+            # nibabel would unpack the whole file to reach a footer that is not needed.
+            with _stream(path) as stream:
+                header = MGHHeader(stream.read(header_dtype.itemsize))
+        elif isinstance(image := nib.load(path), nib.Nifti1Image):
+            stored: Any = image.dataobj
+            header = image.header.copy()  # Loading has moved these fields to the array.
+            header.set_data_offset(stored.offset)
+            header.set_slope_inter(stored.slope, stored.inter)
+        else:
+            raise ValueError("it is neither NIfTI nor MGH")
+        shape, dtype = _shape(header), header.get_data_dtype()
+        if min(shape, default=0) < 1 or dtype.kind not in "iufc":
+            raise ValueError(f"it holds {shape} values of type {dtype}")
+        limits.check_limit(
+            path, "voxels in a volume", math.prod(shape[:3]), limits.MAX_VOXELS_PER_VOLUME
+        )
+        limits.check_limit(path, "volumes", math.prod(shape[3:]), limits.MAX_VOLUMES)
+        limits.check_limit(path, "values", math.prod(shape), limits.MAX_VALUES_PER_FILE)
+        _check_length(path, int(header.get_data_offset()) + math.prod(shape) * dtype.itemsize)
+    return header
+
+
+def _shape(header: Any) -> tuple[int, ...]:
+    return tuple(int(size) for size in header.get_data_shape())
+
+
+def _check_length(path: Path, expected_bytes: int) -> None:
+    length = path.stat().st_size
+    if _is_compressed(path):
+        with path.open("rb") as packed:
+            packed.seek(-4, 2)
+            # A whole gzip file ends with its length. Only if that is off is it worth counting.
+            if (int.from_bytes(packed.read(4), "little") - expected_bytes) % 2**32 < _FOOTER_BYTES:
+                return
+        with _stream(path) as stream:
+            length = stream.seek(expected_bytes)
+    if length < expected_bytes:
+        raise EOFError(f"it has {length:,} of {expected_bytes:,} bytes")
+
+
+def _usable(path: Path, affine: np.ndarray) -> np.ndarray:
+    if not np.isfinite(affine).all() or not abs(np.linalg.det(affine)) > 1e-12:
+        raise InputError(path, "its affine is not invertible", "Convert it again from the DICOMs.")
+    return np.array(affine, np.float64)
+
+
+def _nifti_affine(
+    path: Path, header: Any, shape: tuple[int, ...]
+) -> tuple[np.ndarray, tuple[Finding, ...]]:
+    forms = [header.get_sform()] if header["sform_code"] else []
+    if header["qform_code"]:
+        with reading(path, "an image", *NIBABEL_FAULTS):
+            forms.append(header.get_qform())
+    if not forms:
+        raise InputError(
+            path,
+            "it has neither a qform nor an sform, so left cannot be told from right",
+            "Convert it again from the DICOMs.",
+        )
+    corners = np.array(list(product(*((0, size - 1) for size in shape[:3]))))
+    affine = _usable(path, forms[0])
+    apart_mm = np.linalg.norm(apply_affine(affine - forms[-1], corners), axis=1).max()
+    if apart_mm <= _FORMS_AGREE_MM:
+        return affine, ()
+    mirrored = np.linalg.det(affine) * np.linalg.det(forms[-1]) < 0
+    message = (
+        f"The qform and sform of {path.name} disagree by up to {apart_mm:.1f} mm"
+        f"{', and one mirrors the other' if mirrored else ''}. The sform was used. If the qform "
+        "is the right one, copy it over the sform, as `fslorient -copyqform2sform` does."
+    )
+    return affine, (Finding("qform-sform-disagree", message),)

@@ -1,0 +1,154 @@
+"""Surfaces and values at their vertices, in FreeSurfer's formats and GIFTI."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from retinobids.core.errors import InputError
+from retinobids.core.mesh import Mesh
+from retinobids.io.formats import limits
+from retinobids.io.formats.files import reading, require_file
+from retinobids.io.formats.images import NIBABEL_FAULTS, read_array, read_shape
+
+# The axes that FreeSurfer's surface coordinates give any volume: left, inferior, anterior.
+_SURFACE_AXES = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
+_TRIANGLE_MAGIC = b"\xff\xff\xfe"
+_CURVATURE_MAGIC = b"\xff\xff\xff"
+_SCANNER_RAS_TAG = b"\0\0\0\2\0\0\0\1"
+_GIFTI_SCANNER_SPACE = 1
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSurface:
+    """A mesh as its file has it, and the (4, 4) map to scanner RAS if the file gives one."""
+
+    mesh: Mesh
+    to_scanner: np.ndarray | None
+
+
+def surface_to_scanner(axes: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:
+    """Return the map from FreeSurfer's surface RAS to scanner RAS.
+
+    `axes` (3, 3) has the directions of the conformed volume's voxel axes as its columns.
+    """
+    return nib.affines.from_matvec(axes @ _SURFACE_AXES.T, centre_mm)
+
+
+def read_surface(path: Path) -> StoredSurface:
+    """Return the triangle mesh in a FreeSurfer or GIFTI file."""
+    require_file(path)
+    with reading(path, "a surface", *NIBABEL_FAULTS):
+        surface = _gifti_surface(path) if path.suffix == ".gii" else _freesurfer_surface(path)
+        if not np.isfinite(surface.mesh.vertices).all():
+            raise ValueError("some coordinates are not finite")
+        if surface.mesh.vertices.shape[1] != 3 or not len(surface.mesh.faces):
+            raise ValueError("it has no triangles in three dimensions")
+    return surface
+
+
+def vertex_data_shape(path: Path) -> tuple[int, int]:
+    """Return the (vertices, frames) of a GIFTI or MGH file without decoding its values."""
+    if path.suffix != ".gii":
+        shape = read_shape(path)
+        return int(np.prod(shape[:3])), int(np.prod(shape[3:]))
+    shapes = _gifti_shapes(path)
+    return shapes[0][0], sum(columns for _, columns in shapes)
+
+
+def read_vertex_data(path: Path) -> np.ndarray:
+    """Return (vertices, frames) float32, in Fortran order, from GIFTI, MGH or a curvature file."""
+    require_file(path)
+    with reading(path, "values at vertices", *NIBABEL_FAULTS):
+        if path.suffix == ".gii":
+            arrays = [np.asarray(array.data, np.float32) for array in _load_gifti(path).darrays]
+            return np.vstack([array.T for array in arrays]).T
+        if path.suffix in (".mgz", ".mgh", ".nii", ".gz"):
+            values = read_array(path)
+            return values.reshape(int(np.prod(values.shape[:3])), -1, order="F")
+        with path.open("rb") as stream:
+            if stream.read(3) != _CURVATURE_MAGIC:
+                raise ValueError("it is not GIFTI, MGH or a FreeSurfer curvature file")
+            count = int(np.fromfile(stream, ">i4", 3)[0])
+            limits.check_limit(path, "vertices", count, limits.MAX_VERTICES)
+            return np.fromfile(stream, ">f4", count).reshape(count, 1).astype(np.float32)
+
+
+def _freesurfer_surface(path: Path) -> StoredSurface:
+    # nibabel takes the counts on trust, and gives up on a footer that declares scanner RAS.
+    with path.open("rb") as stream:
+        if stream.read(3) != _TRIANGLE_MAGIC:
+            raise ValueError("it is not a FreeSurfer triangle file")
+        stream.readline(2**16)
+        stream.readline(2**16)
+        vertices, faces = (int(count) for count in np.fromfile(stream, ">i4", 2))
+        if min(vertices, faces) < 0:
+            raise ValueError("its counts are negative")
+        limits.check_limit(path, "vertices", vertices, limits.MAX_VERTICES)
+        limits.check_limit(path, "triangles", faces, 2 * limits.MAX_VERTICES)
+        stream.seek(12 * (vertices + faces), 1)
+        footer = stream.read(2**13)
+    mesh = Mesh(*nib.freesurfer.read_geometry(path))
+    if footer.startswith(_SCANNER_RAS_TAG):
+        return StoredSurface(mesh, np.eye(4))
+    text = footer.decode("latin-1")
+    rows = dict(re.findall(r"(?m)^([xyzc])ras\s*=(.*)$", text))
+    if not re.search(r"valid\s*=\s*1", text) or len(rows) < 4:
+        return StoredSurface(mesh, None)
+    return StoredSurface(mesh, _from_geometry([rows[row].split() for row in "xyzc"]))
+
+
+def _gifti_surface(path: Path) -> StoredSurface:
+    image = _load_gifti(path)
+    points, triangles = (image.get_arrays_from_intent(name) for name in ("pointset", "triangle"))
+    if not points or not triangles:
+        raise InputError(path, "it holds no mesh", "Give a surface (.surf.gii).")
+    mesh, meta = Mesh(points[0].data, triangles[0].data), points[0].meta
+    if points[0].coordsys is not None and points[0].coordsys.dataspace == _GIFTI_SCANNER_SPACE:
+        return StoredSurface(mesh, np.eye(4))
+    rows = [[meta.get(f"VolGeom{row}_{axis}") for axis in "RAS"] for row in "XYZC"]
+    return StoredSurface(mesh, _from_geometry(rows) if all(map(all, rows)) else None)
+
+
+def _from_geometry(rows: list[list[Any]]) -> np.ndarray | None:
+    geometry = np.array(rows, float)
+    if not np.isfinite(geometry).all() or abs(abs(np.linalg.det(geometry[:3])) - 1) > 0.01:
+        return None
+    return surface_to_scanner(geometry[:3].T, geometry[3])
+
+
+def _gifti_shapes(path: Path) -> list[tuple[int, int]]:
+    """Return each array's (rows, columns) from its tag, and refuse what is past the limits."""
+    size = require_file(path).stat().st_size
+    limits.check_limit(path, "bytes", size, 4 * limits.MAX_VALUES_PER_FILE)
+    shapes, tail = [], b""
+    with reading(path, "GIFTI"), path.open("rb") as stream:
+        while piece := stream.read(2**22):
+            # A tag may straddle two pieces, so the last, unfinished one is carried over.
+            text, _, rest = (tail + piece).rpartition(b">")
+            tail = rest[-4096:]
+            for tag in re.findall(rb"<DataArray\s[^>]*", text):
+                sizes = dict(re.findall(rb"Dim([0-5])\s*=\s*[\"'](\d+)", tag))
+                rows = int(sizes.pop(b"0"))
+                limits.check_limit(path, "vertices or triangles", rows, 2 * limits.MAX_VERTICES)
+                shapes.append((rows, int(np.prod([float(size) for size in sizes.values()]))))
+        stream.seek(max(0, size - 4096))
+        if not shapes or b"</GIFTI" not in stream.read():
+            raise EOFError("it ends early or holds no array")
+    values = sum(rows * columns for rows, columns in shapes)
+    limits.check_limit(path, "values", values, limits.MAX_VALUES_PER_FILE)
+    return shapes
+
+
+def _load_gifti(path: Path) -> Any:
+    _gifti_shapes(path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        image = nib.GiftiImage.from_filename(path)
+    if image is None:
+        raise ValueError("it has no GIFTI element")
+    return image

@@ -1,0 +1,147 @@
+"""A participant's surface files as two hemispheres, and the ways they might lie in the scanner."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.errors import InputError, MissingInputError
+from retinobids.core.findings import Finding
+from retinobids.core.mesh import Mesh
+from retinobids.core.transform import apply_affine
+from retinobids.io.formats.images import read_header
+from retinobids.io.formats.surfaces import StoredSurface, read_surface, surface_to_scanner
+from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.io.inputs.fmriprep import read_surface_transform
+from retinobids.io.inputs.freesurfer import find_template_spheres
+from retinobids.records.sources import HemisphereFiles, SurfaceSource
+
+_SPHERE_RADIUS = 100.0
+_THICKEST_CORTEX_MM = 8.0  # Of the median, which is near 2.5.
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCortices:
+    """Surfaces in the coordinates of their files.
+
+    Attributes
+    ----------
+    to_scanner
+        The (4, 4) maps to FreeSurfer's scanner frame that the files give, the most trusted
+        first: the surfaces' own, then that of ``orig.mgz``. There may be none.
+    to_t1w
+        The (4, 4) map from there to the T1w's scanner RAS.
+    """
+
+    cortices: dict[Hemi, Cortex]
+    to_scanner: list[np.ndarray]
+    to_t1w: np.ndarray
+    findings: list[Finding]
+
+
+def read_cortices(source: SurfaceSource) -> StoredCortices:
+    """Return both hemispheres, having checked that each one's files belong together."""
+    findings: list[Finding] = []
+    whites = {hemi: read_surface(files.white) for hemi, files in source.hemispheres.items()}
+    # fMRIPrep has moved its GIFTI surfaces onto its T1w, whatever their headers still say.
+    frame = np.eye(4) if source.kind == "fmriprep" else whites["L"].to_scanner
+    cortices = {}
+    for hemi, files in source.hemispheres.items():
+        common = None if source.kind == "fmriprep" else frame
+        cortices[hemi] = _hemisphere(hemi, files, whites[hemi], common, findings)
+    to_scanner = [] if frame is None else [frame]
+    if source.orig:
+        header = read_header(source.orig)
+        axes = header.affine[:3, :3] / np.linalg.norm(header.affine[:3, :3], axis=0)
+        to_scanner.append(surface_to_scanner(axes, header.centre_mm))
+    to_t1w = read_surface_transform(source.to_t1w) if source.to_t1w else np.eye(4)
+    return StoredCortices(cortices, to_scanner, to_t1w, findings)
+
+
+def moved(cortex: Cortex, matrix: np.ndarray) -> Cortex:
+    """Return `cortex` under a (4, 4) `matrix`, with faces that wind outwards."""
+    white = Mesh(apply_affine(matrix, cortex.white.vertices), cortex.white.faces)
+    pial_mm = apply_affine(matrix, cortex.pial_mm)
+    outwards = pial_mm - white.vertices
+    if not outwards.any():
+        outwards = white.vertices - white.vertices.mean(axis=0)
+    if np.sum(white.face_area_vectors() * outwards[white.faces[:, 0]]) < 0:
+        white = Mesh(white.vertices, white.faces[:, ::-1])
+    return replace(cortex, white=white, pial_mm=pial_mm)
+
+
+def read_sphere(path: Path) -> np.ndarray:
+    """Return the (n, 3) vertices of a sphere about the origin, at FreeSurfer's radius of 100."""
+    points = read_surface(path).mesh.vertices
+    radii = np.linalg.norm(points, axis=1, keepdims=True)
+    if not radii.min() > 0.8 * radii.max():
+        raise InputError(
+            path, "it is not a sphere about the origin", "Make it again, or remove it."
+        )
+    return points * (_SPHERE_RADIUS / radii)
+
+
+def _hemisphere(
+    hemi: Hemi,
+    files: HemisphereFiles,
+    white: StoredSurface,
+    frame: np.ndarray | None,
+    findings: list[Finding],
+) -> Cortex:
+    def vertices(surface: StoredSurface) -> np.ndarray:
+        if frame is None or surface.to_scanner is None or np.allclose(frame, surface.to_scanner):
+            return surface.mesh.vertices
+        return apply_affine(np.linalg.inv(frame) @ surface.to_scanner, surface.mesh.vertices)
+
+    def belonging(points: np.ndarray, path: Path) -> np.ndarray:
+        if len(points) != white.mesh.vertex_count:
+            raise InputError(
+                path,
+                f"it has {len(points):,} vertices, and {files.white.name} has "
+                f"{white.mesh.vertex_count:,}",
+                "Take both from the same reconstruction of the same head.",
+            )
+        return points
+
+    def sphere(path: Path | None) -> np.ndarray | None:
+        try:
+            return belonging(read_sphere(path), path) if path else None
+        except MissingInputError as error:
+            message = f"{error} Without it, this participant cannot join a group or use a template."
+            findings.append(Finding("sphere-not-fetched", message, "note"))
+            return None
+
+    mesh = Mesh(vertices(white), white.mesh.faces)
+    if files.pial:
+        pial_mm = belonging(vertices(read_surface(files.pial)), files.pial)
+        thickness_mm = np.median(np.linalg.norm(pial_mm - mesh.vertices, axis=1))
+        if thickness_mm > _THICKEST_CORTEX_MM:
+            raise InputError(
+                files.pial,
+                f"it lies {thickness_mm:.0f} mm from {files.white.name}",
+                "Take both from the same reconstruction of the same head.",
+            )
+    else:
+        pial_mm = mesh.vertices
+        message = f"Hemisphere {hemi} has no pial surface, so its maps lie on the white surface."
+        findings.append(Finding("no-pial-surface", message, "note"))
+    return Cortex(hemi, mesh, pial_mm, sphere(files.sphere), sphere(files.sphere_sym))
+
+
+def load_template_spheres(subjects_folders: Sequence[Path]) -> tuple[dict[Hemi, Mesh], bool]:
+    """Return fsaverage's spheres from a subjects folder and True, or fsaverage5's and False."""
+    files = find_template_spheres(subjects_folders, "fsaverage")
+    if files:
+        return {hemi: _whole_sphere(path) for hemi, path in files.items()}, True
+    cortices = read_fsaverage5().values()
+    return {c.hemi: Mesh(c.sphere, c.white.faces) for c in cortices if c.sphere is not None}, False
+
+
+def _whole_sphere(path: Path) -> Mesh:
+    sphere = Mesh(read_sphere(path), read_surface(path).mesh.faces)
+    if len(sphere.faces) != 2 * sphere.vertex_count - 4 or not sphere.face_areas.all():
+        remedy = "Copy fsaverage from FreeSurfer again, or remove it to use fsaverage5."
+        raise InputError(path, "it is not a whole sphere", remedy)
+    return sphere

@@ -1,0 +1,214 @@
+"""Which images make up each field map, and which field map belongs to each run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from retinobids.core.errors import MissingInputError
+from retinobids.core.findings import Finding
+from retinobids.io.inputs.entities import comparable, parse_name, run_key, run_name
+from retinobids.records.sources import BidsFile
+
+Kind = Literal["epi", "phasediff", "phases", "fieldmap"]
+# In order of preference.
+KINDS: dict[Kind, tuple[str, ...]] = {
+    "epi": ("epi",),
+    "phasediff": ("phasediff",),
+    "phases": ("phase1", "phase2"),
+    "fieldmap": ("fieldmap",),
+}
+_SET_ENTITIES = ("ses", "acq", "ce", "run", "chunk")
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSource:
+    """The images from which one field is estimated.
+
+    Attributes
+    ----------
+    images, magnitudes
+        From ``fmap``, ordered by name.
+    runs
+        Indices of the runs whose mean images take part, as opposed EPI.
+    """
+
+    kind: Kind
+    session: str | None
+    images: tuple[BidsFile, ...] = ()
+    magnitudes: tuple[BidsFile, ...] = ()
+    runs: tuple[int, ...] = ()
+    identifiers: frozenset[str] = frozenset()
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        names = [image.path.name for image in self.images]
+        own = "the runs' own images" + (f" in ses-{self.session}" if self.session else "")
+        return " and ".join(names + [own] * bool(self.runs))
+
+    def listed(self, key: str) -> list[str]:
+        """Return the values of a sidecar key over all the images."""
+        return [value for file in self.images + self.magnitudes for value in _listed(file, key)]
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A run's field map, and the `rule` that chose it if the dataset does not say."""
+
+    source: FieldSource
+    rule: str | None = None
+
+
+def link_field_maps(
+    files: Sequence[BidsFile], runs: Sequence[BidsFile]
+) -> tuple[list[Link | None], list[Finding]]:
+    """Return each run's field map: by B0FieldSource, else IntendedFor, else its session."""
+    sources = _sources(files, runs)
+    links: list[Link | None] = []
+    unlinked: dict[str, list[str]] = {}
+    for run in runs:
+        link, doubt = _link(run, sources)
+        links.append(link)
+        if doubt:
+            unlinked.setdefault(doubt, []).append(run_name(run.entities))
+    findings = [
+        Finding("field-map-not-linked", f"No field map was linked to {', '.join(names)}: {doubt}")
+        for doubt, names in unlinked.items()
+    ]
+    return links, findings
+
+
+def _link(run: BidsFile, sources: list[FieldSource]) -> tuple[Link | None, str | None]:
+    near = [source for source in sources if source.session == run.entities.get("ses")]
+    wanted = _listed(run, "B0FieldSource")
+    for pool in (near, sources):  # Many datasets reuse one identifier in every session.
+        for identifier in wanted:
+            if named := [source for source in pool if identifier in source.identifiers]:
+                return _choose(run, named), None
+    if intended := [source for source in sources if _is_intended(source, run)]:
+        return _choose(run, intended), None
+    if wanted:
+        known = sorted({name for source in sources for name in source.identifiers})
+        return None, (
+            f"B0FieldSource is {wanted[0]!r}, but the B0FieldIdentifier of the images in fmap is "
+            f"{', '.join(map(repr, known)) or 'absent'}. Make them agree."
+        )
+    free = [source for source in near if source.images and not source.listed("IntendedFor")]
+    if len(free) == 1:
+        return Link(free[0], "it is the session's only field map without IntendedFor"), None
+    remedy = "Name the runs in the right one's IntendedFor, or pass --ignore fieldmaps."
+    if free:
+        names = "; ".join(source.name for source in free)
+        return None, f"the session has several, and none says what it is for ({names}). {remedy}"
+    if any("func" in path for source in near for path in source.listed("IntendedFor")):
+        return None, f"the session's field maps list only other files under IntendedFor. {remedy}"
+    return None, None
+
+
+def _choose(run: BidsFile, sources: list[FieldSource]) -> Link:
+    def rank(source: FieldSource) -> tuple[bool, float, int]:
+        gaps = [abs(_clock_s(image) - _clock_s(run)) for image in source.images]
+        elsewhere = source.session != run.entities.get("ses")
+        return (
+            elsewhere,
+            min((g for g in gaps if g >= 0), default=1e9),
+            list(KINDS).index(source.kind),
+        )
+
+    rule = (
+        f"{len(sources)} are linked, and it comes first by session, then nearness of "
+        "AcquisitionTime, then kind, then name"
+    )
+    return Link(min(sources, key=rank), rule if len(sources) > 1 else None)
+
+
+def _clock_s(file: BidsFile) -> float:
+    try:
+        hours, minutes, seconds = map(float, str(file.metadata.get("AcquisitionTime")).split(":"))
+    except ValueError:
+        return float("nan")
+    return 3600 * hours + 60 * minutes + seconds
+
+
+def _is_intended(source: FieldSource, run: BidsFile) -> bool:
+    """Compare entities, so that BIDS URIs, relative paths and any echo of the run all match."""
+    for path in source.listed("IntendedFor"):
+        entities = parse_name(path.replace("\\", "/").rpartition("/")[2].rpartition(":")[2])
+        if entities.get("suffix") == "bold" and run_key(entities) == run_key(run.entities):
+            return True
+    return False
+
+
+def _sources(files: Sequence[BidsFile], runs: Sequence[BidsFile]) -> list[FieldSource]:
+    files = sorted(
+        (f for f in files if f.entities.get("part", "mag") == "mag"), key=lambda f: f.path
+    )
+    sets: dict[tuple[str, ...], list[BidsFile]] = {}
+    for file in files:
+        key = tuple(comparable(file.entities.get(name, "")) for name in _SET_ENTITIES)
+        sets.setdefault(key, []).append(file)
+    sources = _identified_epi(files, runs)
+    for members in sets.values():
+        magnitudes = tuple(f for f in members if f.entities["suffix"].startswith("magnitude"))
+        for kind, suffixes in KINDS.items():
+            images = tuple(f for f in members if f.entities["suffix"] in suffixes)
+            if kind == "epi":
+                images = tuple(f for f in images if not _listed(f, "B0FieldIdentifier"))
+            if images:
+                session = images[0].entities.get("ses")
+                source = FieldSource(kind, session, images, () if kind == "epi" else magnitudes)
+                names = frozenset(source.listed("B0FieldIdentifier"))
+                sources.append(replace(source, identifiers=names))
+    return _pair_lone_epi(sources)
+
+
+def _identified_epi(files: Sequence[BidsFile], runs: Sequence[BidsFile]) -> list[FieldSource]:
+    """Return the sets of EPI images, and of runs, that share a B0FieldIdentifier."""
+    images: dict[tuple[str | None, str], list[BidsFile]] = {}
+    members: dict[tuple[str | None, str], list[int]] = {}
+    for file in files:
+        for name in _listed(file, "B0FieldIdentifier") * (file.entities["suffix"] == "epi"):
+            images.setdefault((file.entities.get("ses"), name), []).append(file)
+    for index, run in enumerate(runs):
+        for name in _listed(run, "B0FieldIdentifier"):
+            members.setdefault((run.entities.get("ses"), name), []).append(index)
+    sources = []
+    for key in images | members:
+        own, indices = tuple(images.get(key, ())), tuple(members.get(key, ()))
+        if len(directions(own)) > 1:
+            indices = ()
+        if own or len(directions([runs[n] for n in indices])) > 1:
+            sources.append(FieldSource("epi", key[0], own, (), indices, frozenset(key[1:])))
+    return sources
+
+
+def _pair_lone_epi(sources: list[FieldSource]) -> list[FieldSource]:
+    """Join a session's two one-way images, which labs often name ``acq-AP`` and ``acq-PA``."""
+    lone: dict[str | None, list[FieldSource]] = {}
+    for source in sources:
+        if source.kind == "epi" and not source.identifiers and len(directions(source.images)) == 1:
+            lone.setdefault(source.session, []).append(source)
+    for session, halves in lone.items():
+        images = tuple(image for half in halves for image in half.images)
+        if len(halves) == 2 and len(directions(images)) == 2:
+            sources = [each for each in sources if each not in halves]
+            sources.append(FieldSource("epi", session, images))
+    return sources
+
+
+def directions(files: Sequence[BidsFile]) -> set[str]:
+    """Return the distinct phase-encoding directions that `files` state."""
+    return {str(f.metadata[key]) for f in files if (key := "PhaseEncodingDirection") in f.metadata}
+
+
+def require_complete(source: FieldSource) -> None:
+    """Raise if one of two phase images is absent."""
+    present = {image.entities["suffix"] for image in source.images}
+    if source.kind == "phases" and (absent := set(KINDS["phases"]) - present):
+        fault = f"there is no {absent.pop()} image beside it"
+        raise MissingInputError(source.images[0].path, fault, "Add it, or pass --ignore fieldmaps.")
+
+
+def _listed(file: BidsFile, key: str) -> list[str]:
+    value = file.metadata.get(key)
+    return [str(each).strip() for each in (value if isinstance(value, list) else [value]) if each]

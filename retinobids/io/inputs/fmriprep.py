@@ -1,0 +1,248 @@
+"""Finding what fMRIPrep wrote for a participant, from version 20 on.
+
+Its older names are not BIDS (``_space-fsnative_hemi-L.func.mgz``), so pybids is not used here.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from retinobids.core.cortex import HEMIS
+from retinobids.core.errors import InputError
+from retinobids.core.motion import RunMotion
+from retinobids.io.formats.files import read_text, reading, require_file
+from retinobids.io.formats.images import read_volume
+from retinobids.io.formats.tables import read_columns
+from retinobids.io.inputs.dataset import (
+    IMAGE_EXTENSIONS,
+    files_of,
+    inherit_metadata,
+    magnitude_images,
+    read_description,
+    require_folder,
+)
+from retinobids.io.inputs.entities import RUN_ENTITIES, parse_name, run_key
+from retinobids.records.sources import BidsFile, HemisphereFiles, SurfaceSource, TissueMaps
+from retinobids.volume.segmentation.priors import TissueProbabilities
+
+# The volume comes first: voxels can be weighed by their own noise before they are pooled.
+SPACES = ("T1w", "fsnative", "fsaverage", "fsaverage6", "fsaverage5")
+FSAVERAGE_VERTICES = {"fsaverage": 163_842, "fsaverage6": 40_962, "fsaverage5": 10_242}
+_SPACE_OF_DENSITY = {"41k": "fsaverage6", "10k": "fsaverage5"}
+_SURFACE_EXTENSIONS = (".func.gii", ".func.mgz", ".func.mgh", ".mgz", ".mgh")
+
+RunKey = tuple[str, ...]
+_TRANSLATIONS = ("trans_x", "trans_y", "trans_z")
+_ROTATIONS = ("rot_x", "rot_y", "rot_z")
+
+
+def is_fmriprep(folder: Path) -> bool:
+    """Tell whether a dataset describes itself as fMRIPrep's output."""
+    description = read_description(folder)
+    makers = description.get("GeneratedBy") or [description.get("PipelineDescription")]
+    first = makers[0] if isinstance(makers, list) else makers
+    return isinstance(first, dict) and str(first.get("Name")).lower() == "fmriprep"
+
+
+def find_fmriprep(bids_dir: Path, given: Path | None) -> Path | None:
+    """Return fMRIPrep's folder: the one given, the dataset's own, or the dataset itself."""
+    if given is None and is_fmriprep(bids_dir):
+        return bids_dir
+    folder = given or bids_dir / "derivatives" / "fmriprep"
+    if given is None and not folder.is_dir():
+        return None
+    require_folder(folder, "--fmriprep-dir")
+    # Up to version 20, the output folder held `fmriprep` and `freesurfer`.
+    return folder / "fmriprep" if (folder / "fmriprep").is_dir() else folder
+
+
+@dataclass(frozen=True)
+class FmriprepAnatomy:
+    """fMRIPrep's T1w, and what lies on it.
+
+    Attributes
+    ----------
+    to_t1w
+        The transform from FreeSurfer's scanner frame.
+    """
+
+    t1w: Path
+    surfaces: SurfaceSource | None
+    tissue_maps: TissueMaps | None
+    to_t1w: Path | None
+
+
+class FmriprepIndex:
+    """One participant's files in fMRIPrep's output."""
+
+    def __init__(self, root: Path, label: str) -> None:
+        self.root = root
+        self._anat, self._func = (
+            [BidsFile(path, parse_name(path.name)) for path in files_of(root, label, datatype)]
+            for datatype in ("anat", "func")
+        )
+        self._sidecars = [file.path for file in self._func if file.path.suffix == ".json"]
+        self._sidecars += root.glob("*_bold.json")
+
+    def t1w_images(self) -> list[BidsFile]:
+        """Return the preprocessed T1w; there are several if sessions were kept apart."""
+        return _where(self._anat, IMAGE_EXTENSIONS, suffix="T1w", desc="preproc", space=None)
+
+    def anatomy(self, t1w: BidsFile) -> FmriprepAnatomy:
+        """Return what belongs to one of `t1w_images`."""
+        beside = [file for file in self._anat if file.path.parent == t1w.path.parent]
+        own = [file for file in beside if run_key(file.entities) == run_key(t1w.entities)]
+
+        def find(extensions: Sequence[str], **entities: str | None) -> Path | None:
+            found = _where(own, extensions, space=None, **entities)
+            found = found or _where(beside, extensions, space=None, **entities)
+            return found[0].path if found else None
+
+        def surface(hemi: str, suffix: str, desc: str | None = None) -> Path | None:
+            return find((".surf.gii",), hemi=hemi, suffix=suffix, desc=desc)
+
+        hemispheres = {}
+        for hemi in HEMIS:
+            white = surface(hemi, "white") or surface(hemi, "smoothwm")
+            spheres = _where(beside, (".surf.gii",), hemi=hemi, space="fsaverage", desc="reg")
+            sphere = surface(hemi, "sphere", "reg") or (spheres[0].path if spheres else None)
+            if white and (pial := surface(hemi, "pial")):
+                hemispheres[hemi] = HemisphereFiles(white, pial, sphere)
+        grey, white, csf = (
+            find(IMAGE_EXTENSIONS, suffix="probseg", label=label) for label in ("GM", "WM", "CSF")
+        )
+        mask = find(IMAGE_EXTENSIONS, suffix="mask", desc="brain")
+        surfaces = SurfaceSource("fmriprep", t1w.path.parent, hemispheres)
+        return FmriprepAnatomy(
+            t1w.path,
+            surfaces if len(hemispheres) == len(HEMIS) else None,
+            TissueMaps(grey, white, csf, mask) if grey and white and csf else None,
+            find((".txt",), **{"from": "fsnative", "to": "T1w"}),
+        )
+
+    def series(self) -> dict[RunKey, dict[str, tuple[BidsFile, ...]]]:
+        """Return each run's preprocessed BOLD by space: a volume, or left and right."""
+        found: dict[RunKey, dict[str, dict[str | None, BidsFile]]] = {}
+        for file in magnitude_images(self._func):
+            entities = file.entities
+            space = entities.get("space", "")
+            if space == "fsaverage":
+                space = _SPACE_OF_DENSITY.get(entities.get("den", ""), space)
+            if space in ("T1w", "anat"):
+                space = "T1w"
+                usable = _where([file], IMAGE_EXTENSIONS, suffix="bold", desc="preproc")
+            else:
+                usable = _where([file], _SURFACE_EXTENSIONS, suffix="bold")
+                usable += _where([file], _SURFACE_EXTENSIONS, suffix=None)
+            if usable and space in SPACES and entities.get("desc", "preproc") == "preproc":
+                by_hemi = found.setdefault(run_key(entities), {}).setdefault(space, {})
+                by_hemi.setdefault(entities.get("hemi"), file)
+        complete: dict[RunKey, dict[str, tuple[BidsFile, ...]]] = {}
+        for key, spaces in found.items():
+            for space, by_hemi in spaces.items():
+                parts = (None,) if space == "T1w" else HEMIS
+                if all(part in by_hemi for part in parts):
+                    complete.setdefault(key, {})[space] = tuple(by_hemi[part] for part in parts)
+        return complete
+
+    def with_metadata(self, file: BidsFile) -> BidsFile:
+        """Return a series with its sidecar; without one, with that of the run in another space."""
+        entities = {"suffix": "bold", **file.entities}
+        own = inherit_metadata(BidsFile(file.path, entities), self._sidecars)
+        if "RepetitionTime" in own.metadata:
+            return own
+        for other in _where(self._of_run(file), (".json",), suffix="bold"):
+            borrowed = inherit_metadata(other, self._sidecars)
+            if "RepetitionTime" in borrowed.metadata:
+                metadata = {**borrowed.metadata, **own.metadata}
+                return BidsFile(file.path, entities, metadata, borrowed.sidecars + own.sidecars)
+        return own
+
+    def confounds(self, file: BidsFile) -> Path | None:
+        """Return the table of a run's confounds, under its present or its former name."""
+        found = _where(self._of_run(file), (".tsv",), desc="confounds")
+        return require_file(found[0].path) if found else None
+
+    def _of_run(self, file: BidsFile) -> list[BidsFile]:
+        key = run_key(file.entities)
+        return [other for other in self._func if run_key(other.entities) == key]
+
+
+def raw_entities(file: BidsFile) -> dict[str, str]:
+    """Return the entities that the raw run of a derivative had."""
+    kept = {key: file.entities[key] for key in ("sub", *RUN_ENTITIES) if key in file.entities}
+    return kept | {"suffix": "bold", "extension": ".nii.gz"}
+
+
+def read_surface_transform(path: Path) -> np.ndarray:
+    """Return the (4, 4) map of points from FreeSurfer's scanner frame to fMRIPrep's T1w.
+
+    ``from-fsnative_to-T1w`` resamples images in that direction, so it moves points the other way.
+    """
+    from nitransforms.io.base import TransformFileError
+    from nitransforms.io.itk import ITKLinearTransform
+
+    text = read_text(path)
+    with reading(path, "an ITK transform", TransformFileError):
+        matrix = ITKLinearTransform.from_string(text).to_ras()
+        if not np.isfinite(matrix).all() or abs(np.linalg.det(matrix) - 1) > 0.2:
+            raise InputError(path, "the transform is not rigid", "Run fMRIPrep again.")
+        return np.linalg.inv(matrix)
+
+
+def _where(
+    files: Sequence[BidsFile], extensions: Sequence[str], **entities: str | None
+) -> list[BidsFile]:
+    return [
+        file
+        for file in files
+        if file.entities["extension"] in extensions
+        and all(file.entities.get(key) == value for key, value in entities.items())
+    ]
+
+
+def read_confounds(path: Path, name: str, volumes: int) -> tuple[RunMotion | None, np.ndarray]:
+    """Return a run's motion, if the table has it, and its (volumes,) non-steady-state flags."""
+    columns = read_columns(path)
+    rows = len(next(iter(columns.values())))
+    if rows != volumes:
+        raise InputError(
+            path,
+            f"it has {rows} rows, but the run has {volumes} volumes",
+            "Use fMRIPrep's output as it was written: removing volumes moves the stimulus clock.",
+        )
+
+    def numbers(keys: tuple[str, ...]) -> np.ndarray:
+        values = np.zeros((rows, len(keys)))
+        for index, key in enumerate(keys):
+            try:
+                values[:, index] = [float(cell) for cell in columns[key]]
+                if not np.isfinite(values).all():
+                    raise ValueError("some values are not finite")
+            except ValueError as error:
+                raise InputError(
+                    path, f"the column {key} is not numeric ({error})", "Use fMRIPrep's own file."
+                ) from None
+        return values
+
+    flags = numbers(tuple(key for key in columns if key.startswith("non_steady")))
+    dropped = np.count_nonzero(flags, axis=1) > 0
+    if not columns.keys() >= {*_TRANSLATIONS, *_ROTATIONS}:
+        return None, dropped
+    motion = RunMotion(name, numbers(_TRANSLATIONS), np.degrees(numbers(_ROTATIONS)), dropped)
+    return motion, dropped
+
+
+def read_tissue_probabilities(maps: TissueMaps) -> TissueProbabilities:
+    """Return fMRIPrep's probabilities of grey and white matter."""
+    volumes = [read_volume(path) for path in (maps.grey, maps.white)]
+    for path, volume in zip((maps.grey, maps.white), volumes, strict=True):
+        if volume.data.ndim != 3 or volume.data.min() < -0.5 or volume.data.max() > 1.5:
+            raise InputError(
+                path,
+                "it is not a 3-D map of probabilities between 0 and 1",
+                "Run fMRIPrep again, or give FreeSurfer's surfaces with --fs-subjects-dir.",
+            )
+    return TissueProbabilities(*volumes)

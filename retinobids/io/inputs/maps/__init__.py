@@ -1,0 +1,3 @@
+"""Maps that were fitted elsewhere."""
+
+__all__ = ["conventions", "files", "values"]

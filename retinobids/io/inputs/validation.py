@@ -1,0 +1,147 @@
+"""Running the BIDS validator on the participants who are about to be processed."""
+
+import json
+import os
+import subprocess
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from retinobids.core.errors import InputError, InvalidBidsError, MissingInputError
+from retinobids.core.findings import Finding
+from retinobids.io.formats.files import read_json
+from retinobids.io.inputs.entities import parse_name
+
+_SHOWN = 6
+# These come from validating a skeleton, with empty stand-ins for images and no stimuli.
+_ARTEFACTS = ("EMPTY_FILE", "STIMULUS_FILE_MISSING")
+# The first two are left behind by removing runs from a dataset.
+_HARMLESS = ("SIDECAR_WITHOUT_DATAFILE", "INTENDED_FOR", "TaskName")
+_READ_SUFFIXES = ("bold", "T1w", "epi", "phasediff", "phase1", "phase2", "fieldmap", "description")
+_READ_FOLDERS = ("anat", "func", "fmap")
+_MISNAMED = ("NOT_INCLUDED", "FILENAME_MISMATCH", "INVALID_", "MISSING_REQUIRED_ENTITY")
+
+
+def validate_dataset(root: Path, labels: Sequence[str]) -> list[Finding]:
+    """Refuse a dataset with errors in what retinobids reads, and return a note on any others.
+
+    The validator sees a skeleton: the top-level files, and these participants' names, sidecars
+    and tables. It has no network, and writes nothing outside a temporary folder.
+    """
+    try:
+        with TemporaryDirectory(prefix="retinobids-") as scratch:
+            skeleton = Path(scratch) / "dataset"
+            absent = _mirror(root, skeleton, recurse=False)
+            for name in (f"sub-{label}" for label in labels):
+                if (root / name).is_dir():
+                    absent += _mirror(root / name, skeleton / name, recurse=True)
+            report = _run_validator(skeleton, Path(scratch))
+    except (OSError, ImportError, ValueError) as error:
+        message = f"The BIDS validator could not run, so the dataset is unchecked: {error}"
+        return [Finding("validator-failed", message)]
+    # What an unfetched sidecar would say is unknown. Planning names it if it is needed.
+    artefacts = (*_ARTEFACTS, "SIDECAR_KEY_REQUIRED") if absent else _ARTEFACTS
+    errors = [
+        issue
+        for issue in report["issues"]
+        if issue.get("severity") == "error" and not issue["code"].startswith(artefacts)
+    ]
+    if fatal := [issue for issue in errors if _matters(issue)]:
+        raise InvalidBidsError(
+            root,
+            f"it is not valid BIDS:{_listed(fatal, report['codeMessages'])}",
+            "\nCorrect this, or add --skip-bids-validation.",
+        )
+    if not errors:
+        return []
+    message = "The BIDS validator finds errors that need not stop this analysis:"
+    return [Finding("bids-errors", message + _listed(errors, report["codeMessages"]), "note")]
+
+
+def _mirror(source: Path, target: Path, *, recurse: bool) -> list[Path]:
+    """Fill `target` with stand-ins, and return the sidecars that have no content to show."""
+    target.mkdir()
+    absent: list[Path] = []
+    if not os.access(source, os.R_OK | os.X_OK):
+        return absent  # Planning names the folder, for this participant alone.
+    for path in source.iterdir():
+        copy = target / path.name
+        hidden = path.name.startswith(".") and path.name != ".bidsignore"
+        # The list of participants would be held against the few who are here.
+        if hidden or path.stem == "participants" or (not recurse and path.name.startswith("sub-")):
+            continue
+        if path.is_dir():
+            if recurse and not source.resolve().is_relative_to(path.resolve()):
+                absent += _mirror(path, copy, recurse=True)
+        elif path.suffix == ".json":
+            try:
+                # Written again, so that an encoding that retinobids reads is no fault.
+                copy.write_text(json.dumps(read_json(path)))
+            except InputError as error:
+                if isinstance(error, MissingInputError) or not os.access(path, os.R_OK):
+                    absent.append(path)
+                else:
+                    copy.symlink_to(path.resolve())
+        elif path.suffix in (".gz", ".nii") or not os.access(path, os.R_OK):
+            copy.touch()
+        else:
+            copy.symlink_to(path.resolve())
+    return absent
+
+
+def _run_validator(skeleton: Path, scratch: Path) -> dict[str, Any]:
+    from deno import find_deno_bin
+
+    # The package's own launcher would grant network access.
+    script = files("bids_validator_deno") / "bids-validator.js"
+    command = [os.fsdecode(find_deno_bin()), "run", "--no-config", "--no-prompt", "--allow-read"]
+    command += ["--allow-env", str(script), str(skeleton), "--ignoreNiftiHeaders", "--json"]
+    # Deno stops if it cannot read its home folder, as under an arbitrary user id.
+    environment = os.environ | {"HOME": str(scratch), "DENO_DIR": str(scratch / "deno")}
+    with (scratch / "report.json").open("w+") as report:
+        done = subprocess.run(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=report,
+            stderr=subprocess.PIPE,
+            cwd=scratch,
+            env=environment | {"NO_COLOR": "1", "DENO_NO_UPDATE_CHECK": "1"},
+            text=True,
+        )
+        report.seek(0)
+        _, start, rest = report.read().partition('{"issues"')
+    if not start:
+        raise ValueError(done.stderr.strip().partition("\n")[0] or f"status {done.returncode}")
+    return json.JSONDecoder().raw_decode(start + rest)[0]["issues"]
+
+
+def _is_read(path: Path) -> bool:
+    return parse_name(path.name).get("suffix") in _READ_SUFFIXES
+
+
+def _matters(issue: dict[str, Any]) -> bool:
+    if issue["code"] in _HARMLESS or issue.get("subCode") in _HARMLESS:
+        return False
+    path = Path(issue.get("location") or "/dataset_description.json")
+    # A misnamed image may be a run or a field map that would be missed without a word.
+    misnamed = issue["code"].startswith(_MISNAMED) and len(path.parts) > 2
+    return _is_read(path) or (
+        misnamed and (".nii" in path.name or path.parent.name in _READ_FOLDERS)
+    )
+
+
+def _listed(issues: list[dict[str, Any]], meanings: dict[str, str]) -> str:
+    kinds: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for issue in issues:
+        kinds.setdefault((issue["code"], issue.get("subCode", "")), []).append(issue)
+    lines = []
+    for (code, key), alike in list(kinds.items())[:_SHOWN]:
+        where = alike[0].get("location", "").lstrip("/")
+        more = f" and {len(alike) - 1} more" if alike[1:] else ""
+        meaning = " ".join(meanings.get(code, "").split()).split(". ")[0].rstrip(".")
+        lines.append(f"\n  {where}{more}: {meaning} ({f'{code} {key}'.strip()})")
+    return "".join(lines) + (
+        f"\n  and {len(kinds) - _SHOWN} more kinds" if len(kinds) > _SHOWN else ""
+    )

@@ -1,0 +1,3 @@
+"""The protocol file and its presets."""
+
+__all__ = ["blocks", "hints", "reader", "runs", "values"]

@@ -1,0 +1,213 @@
+"""From what a protocol says of a run to its stimulus."""
+
+import os
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+from retinobids.core.errors import InputError
+from retinobids.core.findings import Finding
+from retinobids.io.formats.apertures import read_apertures
+from retinobids.io.formats.limits import MAX_BAR_FRAMES, check_limit
+from retinobids.io.protocol.reader import Description, Protocol
+from retinobids.io.protocol.values import (
+    KEYS_OF,
+    MEANINGS,
+    REQUIRED_KEYS_OF,
+    RING_DIRECTIONS,
+    WEDGE_DIRECTIONS,
+)
+from retinobids.retinotopy.stimulus.bars import sweeping_bars
+from retinobids.retinotopy.stimulus.blocks import (
+    Apertures,
+    Block,
+    Ring,
+    RunStimulus,
+    Wedge,
+    sweeps_of,
+)
+
+# An empty value of these means "not known yet"; of the other optional keys, "the default".
+_NO_SAFE_DEFAULT = ("onset_s", "wedges")
+_BAR_PIXELS = 256
+
+
+def missing_keys(description: Description) -> list[str]:
+    """Return the keys that a run's description still needs."""
+    missing: list[str] = []
+    for block in _blocks(description):
+        kind = block.get("stimulus")
+        if kind not in KEYS_OF:
+            missing.append("stimulus")
+            continue
+        marked = [key for key in _NO_SAFE_DEFAULT if key in block and key in KEYS_OF[kind]]
+        missing += [key for key in (*REQUIRED_KEYS_OF[kind], *marked) if block.get(key) is None]
+    return list(dict.fromkeys(missing))
+
+
+def require_complete(protocol: Protocol, descriptions: dict[str, Description]) -> None:
+    """Refuse, in one message, a protocol that leaves out something about any of the runs."""
+    runs_of: dict[str, list[str]] = {}
+    for name, description in descriptions.items():
+        for key in missing_keys(description):
+            runs_of.setdefault(key, []).append(name)
+    if not runs_of:
+        return
+    lacks = "; ".join(
+        f"`{key}` for {names[0]}" + (f" and {len(names) - 1} more" if names[1:] else "")
+        for key, names in runs_of.items()
+    )
+    lines = "".join(f"\n  {key}: TODO  # {MEANINGS[key]}" for key in runs_of)
+    remedy = f"Nothing is guessed, since a wrong value would give a plausible map. Fill in:{lines}"
+    if protocol.preset:
+        remedy = (
+            "The dataset's sources do not state this. Complete these lines, save them as "
+            "code/retinobids.yaml in the dataset, and leave out --protocol:"
+            f"\n\npreset: {protocol.preset}\ndefaults:{lines}"
+        )
+    raise InputError(protocol.source, f"it gives no {lacks}", remedy)
+
+
+class StimulusBuilder:
+    """Makes the stimuli of a participant's runs, reading each aperture file once.
+
+    Attributes
+    ----------
+    files
+        The aperture files that were read.
+    findings
+        Choices made so far.
+    """
+
+    def __init__(self, protocol: Protocol, bids_dir: Path) -> None:
+        self._protocol, self._bids_dir = protocol, bids_dir
+        self._movies: dict[tuple[Any, ...], Any] = {}
+        self.files: list[Path] = []
+        self.findings: list[Finding] = []
+
+    def build(
+        self, name: str, description: Description, repetition_time_s: float, volumes: int
+    ) -> RunStimulus:
+        """Return the blocks of the run `name`, whose description is complete."""
+        source = f"{self._protocol.source}, for {name}"
+        blocks: list[Block] = []
+        for block in _blocks(description):
+            kind = block["stimulus"]
+            values = {key: block[key] for key in KEYS_OF[kind] if block.get(key) is not None}
+            if "onset_s" not in values:
+                values["onset_s"] = 0.0
+                message = (
+                    "The protocol gives no `onset_s`, so the stimulus is taken to start with the "
+                    "first stored volume."
+                )
+                self.findings.append(Finding("onset-assumed", message, "note"))
+            if kind == "apertures":
+                blocks.append(self._apertures(values, repetition_time_s, volumes))
+            elif kind == "bars":
+                blocks.append(self._bars(values, source))
+            else:
+                blocks.append(_wedge(values, source) if kind == "wedge" else _ring(values, source))
+        _check_sweeps(sweeps_of(blocks), source)
+        return tuple(blocks)
+
+    def _bars(self, values: dict[str, Any], source: str) -> Block:
+        values.setdefault("blank_steps", values["steps"])
+        headings = values["directions_deg"]
+        frames = sum(values["blank_steps" if each is None else "steps"] for each in headings)
+        check_limit(source, "bar positions", frames, MAX_BAR_FRAMES)
+        key = tuple(sorted(values.items()))
+        if key not in self._movies:
+            self._movies[key] = sweeping_bars(**values, pixels=_BAR_PIXELS)
+        return self._movies[key]
+
+    def _apertures(self, values: dict[str, Any], repetition_time_s: float, volumes: int) -> Block:
+        name = Path(values["file"].replace("\\", "/")).expanduser()
+        places = (self._bids_dir, self._protocol.files[-1].parent, self._bids_dir / "stimuli")
+        paths = [place / name for place in places]
+        path = next((path for path in paths if os.path.lexists(path)), paths[0])
+        key = (path, values.get("variable"), values.get("time_axis"))
+        if key not in self._movies:
+            expected = None if "frame_s" in values else volumes
+            self._movies[key], findings = read_apertures(*key, expected_frames=expected)
+            self.files.append(path)
+            self.findings += findings
+        return Apertures(
+            frames=self._movies[key],
+            width_deg=values["width_deg"],
+            frame_s=values.get("frame_s", repetition_time_s),
+            onset_s=values["onset_s"],
+        )
+
+
+def _blocks(description: Description) -> list[Description]:
+    shared = {key: value for key, value in description.items() if key != "blocks"}
+    return [shared | block for block in description.get("blocks", ({},))]
+
+
+def _wedge(values: dict[str, Any], source: str) -> Wedge:
+    if values["direction"] not in WEDGE_DIRECTIONS:
+        raise InputError(
+            source, f"a wedge's `direction` cannot be {values['direction']}", "Give ccw or cw."
+        )
+    full_deg = 360 / values.get("wedges", 1)
+    if values.get("span_deg", 0) > full_deg:
+        raise InputError(
+            source,
+            f"with this many `wedges`, `span_deg` cannot exceed {full_deg:g}",
+            "Give the arc that each wedge sweeps, or leave it out if they go all the way round.",
+        )
+    if values.get("span_deg") == full_deg:
+        del values["span_deg"]
+    if "eccentricity_deg" in values:
+        values["eccentricity_deg"] = tuple(sorted(values["eccentricity_deg"]))
+    return Wedge(**values)
+
+
+def _ring(values: dict[str, Any], source: str) -> Ring:
+    if values["direction"] not in RING_DIRECTIONS:
+        raise InputError(
+            source,
+            f"a ring's `direction` cannot be {values['direction']}",
+            "Give expanding or contracting.",
+        )
+    first, second = values["eccentricity_deg"]
+    if first > second and values["direction"] == "expanding":
+        raise InputError(
+            source,
+            f"the ring is expanding, but `eccentricity_deg` runs from {first:g} to {second:g}",
+            "Give the innermost radius first, and check `direction`.",
+        )
+    if min(first, second) == 0 and values["scale"] == "log":
+        raise InputError(
+            source,
+            "`eccentricity_deg` cannot start at 0 with `scale: log`",
+            "Give the smallest radius that the ring's centre had.",
+        )
+    values["eccentricity_deg"] = (min(first, second), max(first, second))
+    return Ring(**values)
+
+
+def _check_sweeps(sweeps: list[Wedge | Ring], source: str) -> None:
+    for sweep in sweeps:
+        if sweep.gap_s >= sweep.period_s:
+            raise InputError(
+                source,
+                f"`gap_s` ({sweep.gap_s:g}) is not shorter than `period_s` ({sweep.period_s:g})",
+                "The period includes the gap: add the two if yours does not.",
+            )
+    for first, second in combinations(sweeps, 2):
+        overlap_s = min(first.end_s, second.end_s) - max(first.onset_s, second.onset_s)
+        if overlap_s <= 0.01 * first.period_s or first.period_s != second.period_s:
+            continue
+        if type(first) is type(second):
+            raise InputError(
+                source,
+                f"two {type(first).__name__.lower()} blocks overlap in time",
+                "Give each block its own `onset_s` and `cycles`.",
+            )
+        raise InputError(
+            source,
+            "a wedge and a ring are shown together at one period, so their responses cannot be "
+            "told apart",
+            "Give each its own `period_s`; if one followed the other, its `onset_s` and `cycles`.",
+        )

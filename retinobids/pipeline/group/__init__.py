@@ -1,0 +1,3 @@
+"""The group level, which reads only the participant level's derivatives."""
+
+__all__ = ["cohort", "run"]

@@ -1,0 +1,144 @@
+"""Who is in the cohort, and one pass over their files that puts each on the template's patch."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from retinobids.atlas.template.cohort_fit import Contribution
+from retinobids.atlas.template.patch import OccipitalPatch
+from retinobids.atlas.template.resampling import patch_weights, resample_areas, resample_map
+from retinobids.atlas.template.result import PatchMap, Space
+from retinobids.atlas.template.settings import TemplateSettings
+from retinobids.core.areas import AREA_LABELS
+from retinobids.core.cortex import HEMIS, Hemi
+from retinobids.core.errors import InputError, MissingInputError, NoMatchError, suggestion
+from retinobids.io.derivatives.patch_maps import park_maps, read_parked_maps
+from retinobids.io.derivatives.stored import (
+    RERUN,
+    NewerFormatError,
+    StoredParticipant,
+    list_participants,
+    load_participant,
+)
+from retinobids.io.formats.atomic import storage_errors
+from retinobids.pipeline.options import Options
+from retinobids.surface.spherical import interpolate
+
+SYMMETRIC = "fsaverageSym"
+
+
+def open_cohort(options: Options) -> tuple[list[StoredParticipant], dict[str, str]]:
+    """Return the chosen participants with finished maps, and why each of the others is left out."""
+    folder, stored = options.output_dir, list_participants(options.output_dir)
+    if not stored:
+        remedy = "Run the participant level into this folder first."
+        raise MissingInputError(folder, "it holds no participant's results", remedy)
+    for label in options.participant_labels:
+        if label not in stored:
+            fault = f"it holds no results of sub-{label}"
+            raise NoMatchError(folder, fault, suggestion(label, stored))
+    participants, left_out = [], {}
+    for label in (each for each in stored if each in (options.participant_labels or stored)):
+        try:
+            participant = load_participant(folder, label)
+        except NewerFormatError:
+            raise
+        except InputError as error:
+            left_out[label] = str(error)
+        else:
+            if participant.has_maps:
+                participants.append(participant)
+    return participants, left_out
+
+
+def registered_hemispheres(participant: StoredParticipant, space: str = "fsaverage") -> list[Hemi]:
+    """Return the hemispheres that have a sphere in `space`."""
+    return [hemi for hemi in HEMIS if participant.holds(participant.paths.sphere(hemi, space))]
+
+
+def can_pool(participant: StoredParticipant) -> bool:
+    """Return whether each registered hemisphere is registered to fsaverage_sym too."""
+    return {*registered_hemispheres(participant)} <= {
+        *registered_hemispheres(participant, SYMMETRIC)
+    }
+
+
+class ResampledCohort:
+    """Takes participants one at a time, and keeps only sums and the names of parked files.
+
+    Parameters
+    ----------
+    patches
+        Of both hemispheres of fsaverage, and of ``sym`` if the hemispheres are to be pooled.
+    folder
+        Where the maps are parked.
+    """
+
+    def __init__(
+        self, patches: Mapping[Space, OccipitalPatch], folder: Path, settings: TemplateSettings
+    ) -> None:
+        self.patches, self._folder, self._settings = patches, folder, settings
+        self.contributions: dict[Space, list[Contribution]] = {}
+        self.labelled: Counter[Space] = Counter()
+        sizes = {space: patch.mesh.vertex_count for space, patch in patches.items()}
+        self._area_sums = {space: np.zeros((sizes[space], len(AREA_LABELS))) for space in sizes}
+        self._symmetric_sums = {hemi: np.zeros((sizes[hemi], 3)) for hemi in HEMIS}
+
+    def add(self, participant: StoredParticipant) -> None:
+        """Add both hemispheres, or raise `InputError` for a damaged file and add neither."""
+        hemispheres = {
+            h: self._resample(participant, h) for h in registered_hemispheres(participant)
+        }
+        radius_deg = self._settings.stimulus_radius_deg
+        stimulus = participant.eccentricity_range_deg or ((0.0, radius_deg) if radius_deg else None)
+        for hemi, (maps, areas, symmetric) in hemispheres.items():
+            self._symmetric_sums[hemi] += symmetric
+            for space, shares in areas.items():
+                self._area_sums[space] += shares
+                self.labelled[space] += bool(shares.any())
+            if maps[0].valid.any():
+                path = self._folder / f"sub-{participant.label}_hemi-{hemi}.npz"
+                with storage_errors(path):
+                    park_maps(path, maps)
+                each = Contribution(participant.label, stimulus, partial(read_parked_maps, path))
+                self.contributions.setdefault(self._space(hemi), []).append(each)
+
+    def area_shares(self, space: Space) -> np.ndarray:
+        """Return the (p, 7) share of the labelled hemispheres that have each area at a vertex."""
+        return np.minimum(self._area_sums[space] / max(self.labelled[space], 1), 1)
+
+    def symmetric_positions(self, hemi: Hemi) -> np.ndarray:
+        """Return where the cohort's registrations put fsaverage's patch on the pooled patch."""
+        return self.patches["sym"].projection(self._symmetric_sums[hemi])
+
+    def _space(self, hemi: Hemi) -> Space:
+        return "sym" if "sym" in self.patches else hemi
+
+    def _resample(
+        self, participant: StoredParticipant, hemi: Hemi
+    ) -> tuple[list[PatchMap], dict[Space, np.ndarray], np.ndarray | float]:
+        """Return the maps, the areas, and each patch vertex's place on the symmetric sphere."""
+        sphere, labels = participant.sphere(hemi), participant.labels(hemi)
+        symmetric = participant.sphere(hemi, SYMMETRIC) if "sym" in self.patches else None
+        maps = [participant.visual_field(hemi), *(participant.halves(hemi) or ())]
+        sizes = {len(each.weight) for each in maps} | {len(labels)}
+        if sphere is None or sizes != {sphere.vertex_count, (symmetric or sphere).vertex_count}:
+            fault = f"the files of hemisphere {hemi} have different numbers of vertices"
+            raise InputError(participant.paths.folder, fault, RERUN)
+        weights = patch_weights(self.patches[hemi], sphere)
+        areas: dict[Space, np.ndarray] = {hemi: resample_areas(weights, labels)}
+        places: np.ndarray | float = 0.0
+        if symmetric is not None:
+            places = np.nan_to_num(interpolate(weights, symmetric.vertices))
+            weights = patch_weights(self.patches["sym"], symmetric)
+            areas["sym"] = resample_areas(weights, labels)
+        least = self._settings.min_relative_weight
+        return [resample_map(weights, each, hemi, least) for each in maps], areas, places
+
+
+def participants_of(contributions: Sequence[Contribution]) -> tuple[str, ...]:
+    """Return each contributing participant once."""
+    return tuple(dict.fromkeys(each.participant for each in contributions))

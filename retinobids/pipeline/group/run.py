@@ -1,0 +1,234 @@
+"""The group level: from the participants' derivatives to border atlases, templates and a report."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from retinobids import __version__
+from retinobids.atlas.template.patch import cut_patch
+from retinobids.atlas.template.result import Space
+from retinobids.core.cortex import HEMIS, Hemi
+from retinobids.core.errors import InputError
+from retinobids.core.findings import Finding
+from retinobids.core.mesh import Mesh
+from retinobids.core.progress import log, stage
+from retinobids.io.config import load_settings
+from retinobids.io.derivatives import template as template_io
+from retinobids.io.derivatives.border_atlas import write_border_atlas
+from retinobids.io.derivatives.description import write_description
+from retinobids.io.derivatives.distortion import read_distortion, write_group_distortion
+from retinobids.io.derivatives.measurements import read_area_rows, write_group_measurements
+from retinobids.io.derivatives.stored import StoredParticipant
+from retinobids.io.formats.atomic import WORK_FOLDER, exclusive, make_folder, staged_folder
+from retinobids.io.formats.writers import write_json, write_text
+from retinobids.io.inputs.cortices import load_template_spheres
+from retinobids.io.inputs.dataset import read_description
+from retinobids.io.inputs.fmriprep import find_fmriprep
+from retinobids.io.inputs.freesurfer import subjects_folders
+from retinobids.pipeline.group.border_atlas import build_border_atlases
+from retinobids.pipeline.group.cohort import (
+    ResampledCohort,
+    can_pool,
+    open_cohort,
+    registered_hemispheres,
+)
+from retinobids.pipeline.group.findings import cohort_findings, template_findings
+from retinobids.pipeline.group.template import (
+    GroupTemplates,
+    build_templates,
+    write_group_templates,
+)
+from retinobids.pipeline.options import Options
+from retinobids.records.group import CohortMember, GroupResult
+from retinobids.records.settings import Settings
+from retinobids.report.group.cohort import (
+    gathered_rows,
+)
+from retinobids.report.group.page import distortion_summaries, group_page
+
+
+def run_group(options: Options) -> None:
+    """Build what the cohort supports, and replace the earlier group results all at once."""
+    settings, root = load_settings(options.config), options.output_dir
+    participants, left_out = open_cohort(options)
+    _require_enough(participants, left_out, settings, root)
+    write_description(root)
+    with exclusive(root, "group"), _parking(root) as parking:
+        with stage("Reading the participants"):
+            spheres, findings = _template_spheres(options, participants)
+            cohort = _empty_cohort(spheres, participants, settings, parking)
+            members = _read_members(participants, cohort, left_out)
+            participants = [each for each in participants if each.label not in left_out]
+            _require_enough(participants, left_out, settings, root)
+            findings += cohort_findings(participants, left_out, settings.template)
+        with stage("Building the border atlas"):
+            seed = options.random_seed
+            atlases, found = build_border_atlases(participants, settings.border_atlas, seed=seed)
+        with stage("Building and validating the template"):
+            record = _record(participants, settings, seed, spheres)
+            built = build_templates(cohort, settings.template, options, json.dumps(record))
+            findings += found + template_findings(cohort, built, settings.template)
+        result = GroupResult(
+            members=members,
+            left_out=left_out,
+            border_atlases=atlases,
+            templates=built.summaries,
+            errors=built.errors,
+            error_curves=built.error_curves,
+            findings=tuple(findings),
+            settings=record["Settings"],
+            dataset_name=str(read_description(options.bids_dir).get("Name") or ""),
+        )
+        with stage("Writing the results and the report"):
+            _publish(root, result, built, cohort, spheres, record)
+    for finding in findings:
+        (log.warning if finding.level == "warning" else log.info)("%s", finding.message)
+
+
+def _require_enough(
+    participants: Sequence[StoredParticipant],
+    left_out: Mapping[str, str],
+    settings: Settings,
+    root: Path,
+) -> None:
+    least = min(settings.template.min_participants, settings.border_atlas.min_participants)
+    if len(participants) < least:
+        for label, reason in left_out.items():
+            log.warning("sub-%s is left out of the group. %s", label, reason)
+        names = ", ".join(f"sub-{each.label}" for each in participants)
+        raise InputError(
+            root,
+            f"too few participants have finished maps: {names or 'none'}. A template needs "
+            f"{settings.template.min_participants}, and a border atlas "
+            f"{settings.border_atlas.min_participants}",
+            "Run the participant level for more of them. For a template from one mean map, set "
+            "template.min_participants to 1 with --config.",
+        )
+
+
+@contextmanager
+def _parking(root: Path) -> Iterator[Path]:
+    """Yield a folder for the resampled maps: in the output, which a cluster's nodes can read."""
+    folder = root.resolve() / WORK_FOLDER / "group.maps"
+    make_folder(folder)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _template_spheres(
+    options: Options, participants: Sequence[StoredParticipant]
+) -> tuple[dict[Hemi, Mesh], list[Finding]]:
+    fmriprep_dir = find_fmriprep(options.bids_dir, options.fmriprep_dir)
+    folders = subjects_folders(options.bids_dir, options.fs_subjects_dir, fmriprep_dir)
+    spheres, found = load_template_spheres(folders)
+    if found or not any(map(registered_hemispheres, participants)):
+        return spheres, []
+    message = (
+        "The subjects folder has no fsaverage, so the template's maps are written on fsaverage5 "
+        "(den-10k). For den-164k, give --fs-subjects-dir a folder that has it."
+    )
+    return spheres, [Finding("coarse-template", message, "note")]
+
+
+def _empty_cohort(
+    spheres: Mapping[Hemi, Mesh],
+    participants: Sequence[StoredParticipant],
+    settings: Settings,
+    parking: Path,
+) -> ResampledCohort:
+    spaces: list[Space] = [*HEMIS]
+    registered = [each for each in participants if registered_hemispheres(each)]
+    if settings.template.pool_hemispheres and registered and all(map(can_pool, registered)):
+        spaces.append("sym")
+    # Only a grid of points is needed on fsaverage_sym, so fsaverage's left mesh serves.
+    patches = {space: cut_patch(spheres["R" if space == "R" else "L"], space) for space in spaces}
+    return ResampledCohort(patches, parking, settings.template)
+
+
+def _read_members(
+    participants: Sequence[StoredParticipant], cohort: ResampledCohort, left_out: dict[str, str]
+) -> tuple[CohortMember, ...]:
+    """Stream everyone into `cohort`; someone with a damaged file goes to `left_out` instead."""
+    members = []
+    for each in participants:
+        try:
+            tables = {
+                "areas": read_area_rows(each.paths),
+                "distortion": read_distortion(each.paths),
+            }
+            cohort.add(each)
+        except InputError as error:
+            left_out[each.label] = str(error)
+            continue
+        member = CohortMember(
+            label=each.label,
+            eccentricity_range_deg=each.eccentricity_range_deg,
+            registered=bool(registered_hemispheres(each)),
+            quality=each.quality,
+            tables=tables,
+        )
+        members.append(member)
+    return tuple(members)
+
+
+def _record(
+    participants: Sequence[StoredParticipant],
+    settings: Settings,
+    seed: int,
+    spheres: Mapping[Hemi, Mesh],
+) -> dict[str, Any]:
+    """Return everything that the results depend on."""
+
+    def digest(content: bytes) -> str:
+        return hashlib.sha256(content).hexdigest()
+
+    return {
+        "Version": __version__,
+        "RandomSeed": seed,
+        "Settings": {
+            name: asdict(getattr(settings, name)) for name in ("border_atlas", "template")
+        },
+        "Spheres": {hemi: digest(sphere.vertices.tobytes()) for hemi, sphere in spheres.items()},
+        "Participants": {
+            f"sub-{each.label}": digest(json.dumps(each.provenance["Files"]).encode())
+            for each in participants
+        },
+    }
+
+
+def _publish(
+    root: Path,
+    result: GroupResult,
+    built: GroupTemplates,
+    cohort: ResampledCohort,
+    spheres: Mapping[Hemi, Mesh],
+    record: Mapping[str, Any],
+) -> None:
+    with staged_folder(root, "group") as staging:
+        for atlas in result.border_atlases.values():
+            write_border_atlas(staging / "group", atlas)
+        write_group_templates(staging, built, cohort, spheres)
+        quality = {
+            "warnings": [each.message for each in result.findings if each.level == "warning"],
+            "notes": [each.message for each in result.findings if each.level == "note"],
+            "findings": [asdict(each) for each in result.findings],
+        }
+        write_json(staging / "group" / "desc-quality_metrics.json", quality)
+        write_json(staging / "group" / "desc-provenance_metrics.json", record)
+        write_group_report(staging, result)
+    if not built.templates:  # An earlier cohort's template would pass for this one's.
+        template_io.remove_template(root)
+
+
+def write_group_report(root: Path, group: GroupResult) -> None:
+    """Write ``group.html``, and the tables of everyone's areas and distortion in ``group``."""
+    write_group_measurements(root / "group", gathered_rows(group))
+    write_group_distortion(root / "group", distortion_summaries(group))
+    write_text(root / "group.html", group_page(group))

@@ -1,0 +1,171 @@
+"""One analysis level for a whole dataset. Stages are imported only once they are needed."""
+
+import os
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+from retinobids.core.errors import (
+    CannotCreateError,
+    MissingInputError,
+    RetinobidsError,
+    StorageError,
+    UsageError,
+)
+from retinobids.core.progress import log
+from retinobids.execution.caches import nearest_existing, use_writable_scratch
+from retinobids.execution.executors import attempt_jobs
+from retinobids.execution.failures import RESUME
+from retinobids.execution.jobs import Job, Outcome
+from retinobids.execution.resources import granted_memory_bytes
+from retinobids.pipeline.options import Level, Options
+
+# Fewer participants run at once than there are cores when each would get less than this.
+PARTICIPANT_MEMORY_BYTES = 2 * 2**30
+# On a full disk every later participant would do all its work, and then fail likewise.
+MAX_STORAGE_FAILURES = 3
+
+
+def run(options: Options, level: Level) -> None:
+    """Run `level`, or with `options.dry_run` print what it would do.
+
+    Raises
+    ------
+    RetinobidsError
+        If anything failed. All participants are tried first, and the error names each failure.
+    """
+    from threadpoolctl import threadpool_limits
+
+    _check_folders(options)
+    use_writable_scratch(options.output_dir.absolute())
+    from retinobids.io.config import load_settings
+
+    load_settings(options.config)  # A bad file is one fault, not one for each participant.
+    with threadpool_limits(1):
+        if level == "participant":
+            _participant_level(options)
+        else:
+            _group_level(options)
+
+
+def share_cores(nprocs: int, participants: int, memory_bytes: int) -> tuple[int, int]:
+    """Return how many participants run at once, and the threads of each."""
+    workers = max(1, min(nprocs, participants, memory_bytes // PARTICIPANT_MEMORY_BYTES))
+    return workers, nprocs // workers
+
+
+def raise_failures(outcomes: list[Outcome]) -> None:
+    """Raise one error for all failed participants, with their status if they share one."""
+    errors = {each.name: each.error for each in outcomes if each.error is not None}
+    if len(outcomes) == 1 and errors:
+        raise errors[outcomes[0].name]
+    if errors:
+        summary = RetinobidsError(
+            ", ".join(sorted(errors)),
+            f"{len(errors)} of {len(outcomes)} participants failed, for the reasons above",
+            "Mend those and run the same command: it does only what is missing.",
+        )
+        statuses = {error.exit_status for error in errors.values()}
+        summary.exit_status = statuses.pop() if len(statuses) == 1 else 1
+        raise summary
+
+
+def _check_folders(options: Options) -> None:
+    """Refuse unusable folders before any work is done, and without creating anything."""
+    if not options.bids_dir.is_dir():
+        remedy = "Give the root of the BIDS dataset; in a container, check that it is mounted."
+        raise MissingInputError(options.bids_dir, "there is no such folder", remedy)
+    output = options.output_dir.resolve()
+    if output == options.bids_dir.resolve():
+        remedy = f"Choose another, such as {options.bids_dir / 'derivatives' / 'retinobids'}."
+        raise UsageError(options.output_dir, "the output folder is the dataset itself", remedy)
+    existing = nearest_existing(output)
+    if not existing.is_dir():
+        raise CannotCreateError(existing, "this is a file", "Choose another output folder.")
+    if not options.dry_run and not os.access(existing, os.W_OK | os.X_OK):
+        remedy = "Choose an output folder that you can write to; with Docker, pass --user."
+        raise CannotCreateError(existing, "this folder is not writable", remedy)
+
+
+def _participant_level(options: Options) -> None:
+    from retinobids.pipeline.planning.dataset import check_dataset
+
+    labels = list(check_dataset(options))
+    workers, threads = share_cores(options.nprocs, len(labels), granted_memory_bytes())
+    outcomes: list[Outcome] = []
+    if options.dry_run:
+        options, workers = replace(options, slurm=None), 1
+    elif options.slurm is not None:
+        threads, outcomes = options.nprocs, _earlier_outcomes(options, labels)
+    work = _print_plan if options.dry_run else _process
+    each = replace(options, nprocs=threads, slurm=None)
+    jobs = [Job(f"sub-{label}", partial(work, each, label), options.output_dir) for label in labels]
+    finished = {outcome.name for outcome in outcomes}
+    jobs = [job for job in jobs if job.name not in finished]
+    with closing(
+        attempt_jobs(jobs, options.executor, workers=workers, cores_each=threads)
+    ) as attempts:
+        for outcome in attempts:
+            outcomes.append(outcome)
+            if outcome.error is not None and len(labels) > 1:
+                log.error("%s", outcome.error, extra={"job": outcome.name})
+            latest = [each.error for each in outcomes[-MAX_STORAGE_FAILURES:]]
+            if sum(isinstance(error, StorageError) for error in latest) == MAX_STORAGE_FAILURES:
+                fault = f"the disk failed {MAX_STORAGE_FAILURES} participants in a row"
+                raise StorageError(options.output_dir, fault, f"The run stops here. {RESUME}")
+    if not options.dry_run:
+        _log_summary(outcomes, options)
+    raise_failures(outcomes)
+
+
+def _earlier_outcomes(options: Options, labels: list[str]) -> list[Outcome]:
+    from retinobids.pipeline.participant.run import earlier_outcome
+
+    outcomes = [outcome for label in labels if (outcome := earlier_outcome(options, label))]
+    if outcomes:
+        log.info("%d of %d participants are up to date: skipped.", len(outcomes), len(labels))
+    return outcomes
+
+
+def _process(options: Options, label: str) -> None:
+    from retinobids.pipeline.participant.run import run_participant
+
+    run_participant(options, label)
+
+
+def _print_plan(options: Options, label: str) -> None:
+    from retinobids.pipeline.planning.participant import plan_participant
+    from retinobids.pipeline.planning.text import describe_plan
+
+    print(describe_plan(plan_participant(options, label)))
+
+
+def _log_summary(outcomes: list[Outcome], options: Options) -> None:
+    finished = [outcome for outcome in outcomes if outcome.error is None]
+    if not finished:
+        return
+    warned = sorted(outcome.name for outcome in finished if outcome.warnings)
+    report = options.output_dir / f"{finished[0].name if len(finished) == 1 else 'sub-*'}.html"
+    log.info("Finished %d of %d participants. Open %s", len(finished), len(outcomes), report)
+    if warned:
+        log.info("Read the warnings in the report before using: %s", ", ".join(warned))
+
+
+def _group_level(options: Options) -> None:
+    if options.dry_run:
+        _print_group_plan(options)
+        return
+    from retinobids.pipeline.group.run import run_group
+
+    run_group(options)
+    log.info("Finished the group level. Open %s", options.output_dir / "group.html")
+
+
+def _print_group_plan(options: Options) -> None:
+    from retinobids.pipeline.group.cohort import open_cohort
+
+    participants, left_out = open_cohort(options)
+    names = ", ".join(each.paths.subject for each in participants) or "none"
+    print(f"The group level would read {len(participants)} participants: {names}")
+    for label, reason in left_out.items():
+        print(f"sub-{label} would be left out. {reason}")

@@ -1,0 +1,92 @@
+"""What the finished maps say about the data and their description."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.findings import Finding
+from retinobids.execution.threads import thread_map
+from retinobids.pipeline.participant.runs.prepared import PreparedRuns
+from retinobids.records.plan import Plan
+from retinobids.retinotopy.checks.orientation import measure_orientation, orientation_findings
+from retinobids.retinotopy.checks.period import measured_periods_s, period_finding, run_spectrum
+from retinobids.retinotopy.estimate import MapEstimate, RunSpectrum
+from retinobids.retinotopy.prf.symmetry import rotational_symmetry
+from retinobids.retinotopy.stimulus.blocks import Apertures, Ring, Wedge, sweeps_of
+
+# A fifth of one V1 as a small stimulus drives it.
+MIN_RESPONSIVE_MM2 = 200.0
+SWEEP_KEYS = {
+    "mirror": "the wedges' direction and start_angle_deg in the protocol, as seen in the scanner",
+    "offset": "start_angle_deg (the wedge's centre; 0 right, 90 up), wedges and onset_s",
+    "eccentricity": "the rings' direction and onset_s in the protocol",
+}
+APERTURE_KEYS = dict.fromkeys(
+    SWEEP_KEYS,
+    "the orientation of the apertures in the protocol's file, which must be (frames, rows, "
+    "columns) with the first row at the top, as the participant saw them",
+)
+IMPORTED_KEYS = dict.fromkeys(SWEEP_KEYS, "--angle-convention, and the stimulus given to the fit")
+
+
+def check_maps(
+    plan: Plan, cortices: Mapping[Hemi, Cortex], estimate: MapEstimate
+) -> tuple[list[Finding], dict[str, Any]]:
+    """Return the findings, and figures for the quality file."""
+    fields = {hemi: maps.visual_field for hemi, maps in estimate.hemispheres.items()}
+    area_mm2 = {
+        hemi: round(float(cortices[hemi].midthickness.vertex_areas[field.weight > 0].sum()))
+        for hemi, field in fields.items()
+    }
+    metrics: dict[str, Any] = {"responsive_area_mm2": area_mm2}
+    blocks = [block for run in plan.runs for block in run.stimulus]
+    kinds = {type(block) for block in blocks}
+    if sum(area_mm2.values()) < MIN_RESPONSIVE_MM2:
+        causes = (
+            "period_s and onset_s in the protocol, the registration, and that the stimulus was seen"
+        )
+        message = (
+            "No retinotopic signal was found, so there are no maps to speak of and no areas. "
+            f"Check {causes if blocks else 'that the imported maps and their weights hold values'}."
+        )
+        return [Finding("no-signal", message)], metrics
+
+    findings = []
+    if kinds in ({Wedge}, {Ring}):
+        made, lacking = ("polar angle", "ring") if Wedge in kinds else ("eccentricity", "wedge")
+        message = (
+            f"Only {made} was mapped, and there are no areas: they are told apart by how angle "
+            f"and eccentricity run together. Add {lacking} runs to the protocol."
+        )
+        findings.append(Finding("one-coordinate", message))
+    wedges = rotational_symmetry([run.stimulus for run in plan.runs])
+    found = measure_orientation(cortices, fields, wedges=wedges)
+    keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS
+    metrics["orientation"] = {k: v for k, v in asdict(found).items() if np.isfinite(v)}
+    return findings + orientation_findings(found, keys), metrics
+
+
+def with_spectra(
+    estimate: MapEstimate, plan: Plan, prepared: PreparedRuns, *, delay_s: float, nprocs: int
+) -> MapEstimate:
+    """Add the spectra, and one warning for each stated period that the data contradict."""
+    sweeps = [sweeps_of(run.stimulus) for run in plan.runs]
+    periodic = [index for index, blocks in enumerate(sweeps) if blocks]
+
+    def examine(index: int) -> tuple[RunSpectrum, list[float | None]]:
+        series, blocks = prepared.series(index), sweeps[index]
+        spectrum = run_spectrum(plan.runs[index].name, series, blocks)
+        return spectrum, measured_periods_s(series, blocks, delay_s=delay_s)
+
+    examined = thread_map(examine, periodic, nprocs)
+    wrong: dict[float, dict[str, float]] = {}
+    for index, (spectrum, periods_s) in zip(periodic, examined, strict=True):
+        for block, measured_s in zip(sweeps[index], periods_s, strict=True):
+            if measured_s is not None:
+                wrong.setdefault(block.period_s, {})[spectrum.name] = measured_s
+    findings = [period_finding(stated_s, by_run) for stated_s, by_run in wrong.items()]
+    spectra = tuple(spectrum for spectrum, _ in examined)
+    return replace(estimate, spectra=spectra, findings=(*findings, *estimate.findings))

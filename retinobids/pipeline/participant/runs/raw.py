@@ -1,0 +1,293 @@
+"""From raw runs to series at the voxels near the cortex."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.errors import InputError
+from retinobids.core.findings import Finding
+from retinobids.core.motion import RunMotion
+from retinobids.core.progress import stage
+from retinobids.core.series import RunSeries, VoxelUnits
+from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
+from retinobids.execution.threads import thread_map
+from retinobids.io.inputs.fieldmaps import FieldSource
+from retinobids.io.inputs.runs import (
+    load_raw_run,
+    middle_of_acquisition_s,
+    phase_encoding,
+    read_slice_times,
+)
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.participant.runs.fields import estimate_field
+from retinobids.pipeline.participant.runs.prepared import Correction, PreparedRuns
+from retinobids.pipeline.planning.corrections import PlannedCorrection, plan_corrections, run_files
+from retinobids.records.plan import Plan, PlannedRun
+from retinobids.records.settings import Settings
+from retinobids.volume import checks
+from retinobids.volume.checks import motion_findings
+from retinobids.volume.cortex_voxels import cortex_voxels, covering_grid
+from retinobids.volume.fields.measured import Field
+from retinobids.volume.grids import Direction, canonical
+from retinobids.volume.intensity import signal_mask
+from retinobids.volume.motion import Realignment, realign
+from retinobids.volume.registration.coregistration import Anatomy, header_error_mm
+from retinobids.volume.registration.groups import group_runs
+from retinobids.volume.resampling import SliceTimes, resample_run
+from retinobids.volume.run_placement import Placement, place_corrected, place_uncorrected
+from retinobids.volume.series import motion_confounds, unsettled_volumes
+from retinobids.volume.settings import AlignmentSettings
+
+# Runs are kept between passes while they fit in this; the others are read again.
+_KEPT_BYTES = 600e6
+_LEAST_VOXELS_PER_AXIS = 3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RawRun:
+    """A realigned run. Its images and directions are in canonical order.
+
+    Attributes
+    ----------
+    image
+        The 4-D data, if there was room to keep them; else they are read again.
+    """
+
+    planned: PlannedRun
+    phase_encoding: Direction | None
+    realignment: Realignment
+    motion: RunMotion
+    slice_times: SliceTimes | None
+    image: Volume | None
+    findings: tuple[Finding, ...]
+
+    def series(
+        self, sources_mm: np.ndarray, gain: np.ndarray, settings: AlignmentSettings
+    ) -> RunSeries:
+        """Return the signal at `sources_mm` of the mean image, times `gain`."""
+        image = self.image or canonical(load_raw_run(self.planned)[0])
+        data, offsets_s = resample_run(image, self.realignment, sources_mm, gain, self.slice_times)
+        repetition_time_s, kept = self.planned.repetition_time_s, ~self.motion.dropped
+        if self.slice_times is None:
+            offsets_s += middle_of_acquisition_s(self.planned)
+        times_s = np.flatnonzero(kept) * repetition_time_s
+        confounds = motion_confounds(self.motion, settings)[kept]
+        return RunSeries(data, times_s, offsets_s, repetition_time_s, confounds)
+
+    def released(self) -> "RawRun":
+        """Return the run without its data."""
+        return replace(self, image=None)
+
+
+def prepare_raw_runs(
+    plan: Plan,
+    t1w: Volume | None,
+    cortices: Mapping[Hemi, Cortex],
+    settings: Settings,
+    options: Options,
+) -> PreparedRuns:
+    """Realign the runs, undo their distortion and register them with the anatomy."""
+    corrections: list[PlannedCorrection | None] = [None] * len(plan.runs)
+    findings: list[Finding] = []
+    if "fieldmaps" not in options.ignore:
+        corrections, findings = plan_corrections(plan)
+    with stage("Correcting head motion"):
+        runs = _read_runs(plan, settings.alignment, options)
+        kinds = list(map(_distortion_kind, runs, corrections))
+        names = [run.name for run in plan.runs]
+        groups = group_runs([run.realignment.mean for run in runs], names, kinds)
+    with stage("Registering with the anatomy"):
+        anatomy = Anatomy.of(t1w, cortices)
+        plain = thread_map(partial(place_uncorrected, anatomy=anatomy), groups, options.nprocs)
+    placements, fields = plain, dict[FieldSource, Field]()
+    if any(corrections):
+        with stage("Correcting distortion"):
+            means = list(zip(run_files(plan), (run.realignment.mean for run in runs), strict=True))
+            for source in dict.fromkeys(each.source for each in corrections if each):
+                fields[source], remarks = estimate_field(source, means, settings.distortion)
+                findings += remarks
+
+            def correct(placement: Placement) -> Placement:
+                if (planned := corrections[placement.group.first]) is None:
+                    return placement
+                field, name = fields[planned.source], planned.source.name
+                return place_corrected(placement, field, name, planned.encoding, anatomy)
+
+            placements = thread_map(correct, plain, options.nprocs)
+
+    with stage("Resampling the runs"):
+        at_hand = _on_cortex(runs, placements, cortices, settings.alignment)
+        kept = [index for index, run in enumerate(runs) if run.image]
+        series = dict(zip(kept, thread_map(at_hand.series, kept, options.nprocs), strict=True))
+        runs[:] = [run.released() for run in runs]  # In place, since `at_hand` holds the list.
+
+    correction = None
+    for before, after in zip(plain, placements, strict=True):
+        if after.warp and correction is None:
+            assert isinstance(at_hand.units, VoxelUnits)
+            sources_mm, _ = after.sources(at_hand.units.positions_mm)
+            correction = Correction(
+                fields={source.name: field for source, field in fields.items()},
+                uncorrected_mm=apply_affine(np.linalg.inv(before.registration.matrix), sources_mm),
+                uncorrected=partial(_on_cortex, runs, plain, cortices, settings.alignment),
+            )
+    findings += [finding for run in runs for finding in run.findings]
+    findings += _timing_findings(runs, options) + _placement_findings(placements, cortices, t1w)
+    return replace(
+        at_hand,
+        series=lambda index: series[index] if index in series else at_hand.series(index),
+        motion=tuple(run.motion for run in runs),
+        correction=correction,
+        findings=tuple(findings),
+        metrics=_metrics(runs, placements, cortices)
+        | {
+            "distortion_correction": ", ".join(sorted({s.kind for s in fields}))
+            if correction
+            else None
+        },
+    )
+
+
+def _read_runs(plan: Plan, settings: AlignmentSettings, options: Options) -> list[RawRun]:
+    keep = np.cumsum([4.0 * math.prod(run.shape) for run in plan.runs]) <= _KEPT_BYTES
+    read = partial(
+        read_raw_run, settings=settings, slice_timing="slicetiming" not in options.ignore
+    )
+    return thread_map(lambda n: read(plan.runs[n], keep=keep[n]), range(len(keep)), options.nprocs)
+
+
+def _distortion_kind(run: RawRun, correction: PlannedCorrection | None) -> tuple[object, ...]:
+    """Return what two runs must share to be distorted alike."""
+    if correction:
+        return run.planned.session, correction.source, correction.encoding
+    return run.planned.session, run.phase_encoding
+
+
+def _on_cortex(
+    runs: list[RawRun],
+    placements: Sequence[Placement],
+    cortices: Mapping[Hemi, Cortex],
+    settings: AlignmentSettings,
+) -> PreparedRuns:
+    """Choose the units, on the finest grid, and return the means of resampling runs to them."""
+    ranked = sorted(
+        placements,
+        key=lambda each: (round(each.image.voxel_size_mm.prod(), 2), -len(each.group.to_run)),
+    )
+    images = [each.in_t1w for each in ranked]
+    units = cortex_voxels(*covering_grid(images, cortices), cortices, settings)
+    if not len(units.indices):
+        raise InputError(
+            runs[0].planned.path,
+            "after registration, none of its voxels lies near the cortex",
+            "Check that the runs, the T1w and the surfaces are of one head, and their headers.",
+        )
+    placement_of = {index: each for each in placements for index in each.group.to_run}
+
+    def series(index: int) -> RunSeries:
+        placement = placement_of[index]
+        sources_mm, gain = placement.sources(units.positions_mm)
+        return runs[index].series(
+            apply_affine(placement.group.to_run[index], sources_mm), gain, settings
+        )
+
+    return PreparedRuns(units=units, series=series, reference=images[0])
+
+
+def _timing_findings(runs: Sequence[RawRun], options: Options) -> list[Finding]:
+    names = [run.planned.name for run in runs if run.slice_times is None]
+    if not names or "slicetiming" in options.ignore:
+        return []
+    message = (
+        f"There is no SliceTiming for {', '.join(names)}, so every slice counts as acquired at one "
+        "time: the middle of its volume, or StartTime. Opposite directions cancel the error."
+    )
+    return [Finding("no-slice-timing", message, "note")]
+
+
+def _placement_findings(
+    placements: Sequence[Placement], cortices: Mapping[Hemi, Cortex], t1w: Volume | None
+) -> list[Finding]:
+    message = "There is no T1w, so the runs were registered with the white surface alone."
+    findings = [] if t1w else [Finding("registered-without-t1w", message, "note")]
+    for placement in placements:
+        names = placement.group.names
+        findings += placement.findings
+        # After a failed registration nothing is known of where the slab lies.
+        findings += checks.registration_findings(
+            names, placement.registration
+        ) or checks.coverage_findings(names, checks.pole_coverage(placement.in_t1w, cortices))
+    return findings
+
+
+def _metrics(
+    runs: Sequence[RawRun], placements: Sequence[Placement], cortices: Mapping[Hemi, Cortex]
+) -> dict[str, Any]:
+    motion = {
+        run.planned.name: {
+            "mean_framewise_displacement_mm": round(run.motion.framewise_displacement_mm.mean(), 3),
+            "max_framewise_displacement_mm": round(run.motion.framewise_displacement_mm.max(), 3),
+            "non_steady_state_volumes": run.realignment.unsettled,
+        }
+        for run in runs
+    }
+    registration = [
+        {
+            "runs": [runs[index].planned.name for index in each.group.to_run],
+            "boundary_contrast": round(each.registration.contrast, 3),
+            "header_error_mm": round(header_error_mm(each.image, each.registration.matrix), 2),
+            "pole_coverage": round(min(checks.pole_coverage(each.in_t1w, cortices).values()), 3),
+            "t1w_to_epi_mm": each.registration.matrix.round(6).tolist(),
+            **each.metrics,
+        }
+        for each in placements
+    ]
+    steps_mm = np.concatenate([run.motion.framewise_displacement_mm for run in runs])
+    return {
+        "slice_timing": any(run.slice_times for run in runs),
+        "mean_framewise_displacement_mm": round(float(steps_mm.mean()), 3),
+        "motion": motion,
+        "registration": registration,
+    }
+
+
+def read_raw_run(
+    planned: PlannedRun, settings: AlignmentSettings, *, slice_timing: bool, keep: bool
+) -> RawRun:
+    """Read a run and estimate its motion; `keep` its data to save reading them twice."""
+    stored, loading_findings = load_raw_run(planned)
+    image, findings = canonical(stored), list(loading_findings)
+    middle = Volume(image.data[..., image.data.shape[3] // 2], image.affine)
+    if min(image.shape) < _LEAST_VOXELS_PER_AXIS:
+        fault = f"its volumes have shape {stored.shape}, too thin to be registered"
+        raise InputError(planned.path, fault, "Leave the run out with --bids-filter-file.")
+    if not signal_mask(middle).any() or np.ptp(middle.data) == 0 or middle.data.mean() <= 0:
+        remedy = "Give magnitude images as the scanner made them, without removing their mean."
+        raise InputError(planned.path, "it shows no head that could be registered", remedy)
+
+    slice_times = read_slice_times(planned, stored) if slice_timing else None
+    unsettled = unsettled_volumes(image)
+    realignment = realign(image, unsettled=unsettled)
+    motion = realignment.motion(planned.name)
+    findings += motion_findings(motion, settings)
+    if unsettled:
+        message = (
+            f"{planned.name} starts with {unsettled} brighter volume(s), from before the steady "
+            "state. They were left out; onset_s still counts from the first stored volume."
+        )
+        findings.append(Finding("non-steady-state", message, "note"))
+    return RawRun(
+        planned=planned,
+        phase_encoding=phase_encoding(planned, stored),
+        realignment=realignment,
+        motion=motion,
+        slice_times=slice_times,
+        image=image if keep else None,
+        findings=tuple(findings),
+    )

@@ -1,0 +1,198 @@
+"""A participant's surfaces: read and placed on the T1w, or built from it."""
+
+import numpy as np
+from nibabel.affines import from_matvec
+
+from retinobids.core.cortex import HEMIS, Cortex, Hemi
+from retinobids.core.errors import InputError
+from retinobids.core.findings import Finding
+from retinobids.core.progress import stage
+from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
+from retinobids.execution.threads import thread_map
+from retinobids.io.formats.images import read_volume
+from retinobids.io.inputs.bundled import read_brain_template
+from retinobids.io.inputs.cortices import StoredCortices, moved, read_cortices
+from retinobids.io.inputs.fmriprep import read_tissue_probabilities
+from retinobids.records.plan import Plan
+from retinobids.records.sources import TissueMaps
+from retinobids.volume.registration.surfaces import (
+    GOOD_FIT,
+    NO_FIT,
+    boundary_fit,
+    boundary_probes,
+    register_to_t1w,
+)
+from retinobids.volume.segmentation.block import Block, cut_block
+from retinobids.volume.segmentation.checks import Inspection
+from retinobids.volume.segmentation.grids import unit_range
+from retinobids.volume.segmentation.lobes import build_lobe, find_white_matter
+from retinobids.volume.segmentation.masks import BlockPriors, template_priors, with_own_tissues
+from retinobids.volume.segmentation.placement import place_template
+from retinobids.volume.segmentation.settings import SegmentationSettings
+from retinobids.volume.segmentation.tissues import classify_tissues
+
+SURFACES_BUILT = Finding(
+    "surfaces-built",
+    "Surfaces built from the T1w can join the border atlas, but the anatomical template needs a "
+    "spherical registration: for that, run FreeSurfer and give --fs-subjects-dir.",
+    "note",
+)
+_SWAPPED_MM = 10.0
+
+
+def build_cortices(
+    t1w: Volume,
+    tissue_maps: TissueMaps | None,
+    settings: SegmentationSettings,
+    nprocs: int,
+    *,
+    source: object = "The T1w",
+) -> tuple[dict[Hemi, Cortex], list[Finding], dict[str, float]]:
+    """Return each occipital lobe's surfaces, what the user should know, and quality metrics.
+
+    Each surface is an open disc in the T1w's scanner RAS.
+
+    Raises
+    ------
+    InputError
+        If the segmentation fails. The message names `source`.
+    """
+    inspection = Inspection(source, findings=[SURFACES_BUILT])
+    inspection.check_image(t1w)
+    with stage("Finding the brain in the T1w"):
+        t1w, template = unit_range(t1w), read_brain_template()
+        placement = place_template(t1w, template)
+        inspection.check_placement(placement)
+        block = cut_block(t1w, template, placement, settings)
+        priors = template_priors(block, template, settings.front_mm)
+        inspection.check_coverage(block, priors)
+    with stage("Segmenting the back of the brain"):
+        if tissue_maps is not None:
+            priors, finding = _use_tissue_maps(tissue_maps, block, priors)
+            inspection.findings.append(finding)
+        tissues = classify_tissues(block.t1w.data, priors.grey, priors.white, block.voxel_size_mm)
+        inspection.check_tissues(tissues)
+        white = find_white_matter(tissues, priors, settings)
+        inspection.check_white_matter(white, tissues, priors)
+        inspection.check_exposure(block, white, tissues)
+    with stage("Building the occipital surfaces"):
+        lobes = thread_map(
+            lambda hemi: build_lobe(hemi, block, tissues, white, settings), HEMIS, nprocs
+        )
+    for lobe in lobes:
+        inspection.check_lobe(lobe)
+    cortices = {lobe.cortex.hemi: lobe.cortex for lobe in lobes}
+    return cortices, inspection.findings, inspection.metrics
+
+
+def _use_tissue_maps(
+    maps: TissueMaps, block: Block, priors: BlockPriors
+) -> tuple[BlockPriors, Finding]:
+    own = with_own_tissues(priors, block, read_tissue_probabilities(maps))
+    if own is None:
+        return priors, Finding(
+            "tissue-maps-ignored",
+            f"{maps.white.name} does not match the T1w, so fMRIPrep's tissue maps were not used. "
+            "Check that --fmriprep-dir holds this participant's results, from this T1w.",
+        )
+    return own, Finding("tissue-maps", "fMRIPrep's tissue maps guided the segmentation.", "note")
+
+
+def load_t1w(plan: Plan) -> Volume | None:
+    """Return the participant's T1w, if there is one."""
+    if plan.t1w is None:
+        return None
+    image = read_volume(plan.t1w)
+    if image.data.ndim == 4:
+        raise InputError(
+            plan.t1w,
+            f"it holds {image.data.shape[3]} volumes",
+            "Give a T1w with one volume, such as their mean.",
+        )
+    return image
+
+
+def load_cortices(plan: Plan) -> tuple[dict[Hemi, Cortex], list[Finding]]:
+    """Return the plan's surfaces in the T1w's scanner RAS, having checked that they fit it."""
+    if plan.surfaces is None:
+        raise ValueError("this plan has no surfaces to load; they must be built")
+    stored = read_cortices(plan.surfaces)
+    cortices, findings = place_on_t1w(plan, stored, load_t1w(plan))
+    return cortices, [*stored.findings, *findings]
+
+
+def place_on_t1w(
+    plan: Plan, stored: StoredCortices, t1w: Volume | None
+) -> tuple[dict[Hemi, Cortex], list[Finding]]:
+    """Return the surfaces in the T1w's scanner RAS.
+
+    Where the files give no geometry, or two that differ, the T1w decides. A misfit is an error
+    if voxels will be assigned to the surfaces, and otherwise concerns only the volume outputs.
+    """
+    assert plan.surfaces is not None
+    source, findings = plan.surfaces, []
+    candidates = [stored.to_t1w @ matrix for matrix in stored.to_scanner]
+    if not candidates:
+        candidates = [stored.to_t1w]
+        if t1w is not None:
+            candidates.append(from_matvec(np.eye(3), t1w.to_world(np.array(t1w.shape) / 2)))
+        message = (
+            f"The surfaces in {source.folder} carry no volume geometry and there is no "
+            "mri/orig.mgz, so their place in the scanner is assumed."
+        )
+        findings.append(Finding("surface-geometry-assumed", message, "note"))
+    matrix = candidates[0]
+    if t1w is not None:
+        probes = boundary_probes(stored.cortices)
+        fits = [boundary_fit(t1w, apply_affine(each, probes)) for each in candidates]
+        fit = max(fits)
+        if fit > max(NO_FIT, fits[0] + 0.01):
+            matrix = candidates[fits.index(fit)]
+        if fit < GOOD_FIT and source.orig and (fit or plan.runs):
+            own = stored.to_scanner[0]
+            to_t1w = register_to_t1w(read_volume(source.orig), t1w, apply_affine(own, probes))
+            if to_t1w is not None:
+                matrix, fit = to_t1w @ own, 1.0
+                message = (
+                    f"The surfaces were made from another scan than {plan.t1w}, and were moved "
+                    f"onto it by registering {source.orig.name}."
+                )
+                findings.append(Finding("surfaces-registered", message, "note"))
+        findings += _judge(plan, fit)
+    cortices = {hemi: moved(cortex, matrix) for hemi, cortex in stored.cortices.items()}
+    left_mm, right_mm = (cortices[hemi].white.vertices[:, 0].mean() for hemi in ("L", "R"))
+    if left_mm > right_mm + _SWAPPED_MM:
+        raise InputError(
+            source.folder,
+            "the left hemisphere's surfaces lie to the right of the right one's",
+            "Check that lh and rh were not exchanged, and that the image was not mirrored.",
+        )
+    return cortices, findings
+
+
+def _judge(plan: Plan, fit: float) -> list[Finding]:
+    assert plan.surfaces is not None and plan.t1w is not None
+    if fit >= GOOD_FIT:
+        return []
+    seen = (
+        f"white matter is the brighter side at {fit:.0%} of the white surface, where over "
+        f"{GOOD_FIT:.0%} is usual"
+        if fit
+        else "the image shows nothing where they lie"
+    )
+    remedy = (
+        "They may come from another head or another scan: check --fs-subjects-dir, or choose the "
+        "T1w that they were made from with --bids-filter-file."
+    )
+    uses_voxels = any(len(run.shape) == 4 for run in plan.runs)
+    if uses_voxels and fit < NO_FIT:
+        raise InputError(
+            plan.surfaces.folder, f"these surfaces do not fit {plan.t1w.name}: {seen}", remedy
+        )
+    message = f"The surfaces in {plan.surfaces.folder} fit {plan.t1w.name} poorly: {seen}."
+    if uses_voxels:
+        return [Finding("surfaces-misfit", f"{message} {remedy}")]
+    return [
+        Finding("surfaces-misfit", f"{message} Only outputs in T1w space depend on it.", "note")
+    ]

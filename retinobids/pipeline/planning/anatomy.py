@@ -1,0 +1,138 @@
+"""Which T1w and which surfaces a participant's maps will lie on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from retinobids.core.errors import InputError, MissingInputError, suggestion
+from retinobids.core.findings import Finding
+from retinobids.io.formats.files import require_file
+from retinobids.io.formats.images import read_header
+from retinobids.io.inputs.dataset import ParticipantIndex, magnitude_images
+from retinobids.io.inputs.entities import Query
+from retinobids.io.inputs.filters import select
+from retinobids.io.inputs.fmriprep import FmriprepAnatomy, FmriprepIndex
+from retinobids.io.inputs.freesurfer import find_subject, find_surfaces, subjects_folders
+from retinobids.pipeline.options import Options
+from retinobids.records.sources import BidsFile, SurfaceSource, TissueMaps
+
+# Conforming keeps an image's centre, so this tells which T1w FreeSurfer was given.
+_SAME_CENTRE_MM = 0.1
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """The anatomical part of a plan."""
+
+    t1w: Path | None
+    surfaces: SurfaceSource | None
+    tissue_maps: TissueMaps | None
+    findings: tuple[Finding, ...]
+
+
+def find_anatomy(
+    options: Options,
+    raw: ParticipantIndex,
+    fmriprep: FmriprepIndex | None,
+    sessions: Sequence[str],
+    t1w_filter: Query,
+    *,
+    surfaces_suffice: bool,
+) -> Anatomy:
+    """Return the T1w and surfaces to use; the T1w may come from any session.
+
+    `sessions` are those of the runs, and decide between otherwise equal candidates. Where no
+    voxels will be analysed (`surfaces_suffice`), a usable T1w and a pial surface are optional.
+    """
+    findings: list[Finding] = []
+    derived: FmriprepAnatomy | None = None
+    if fmriprep and (images := fmriprep.t1w_images()):
+        if len(images) > 1:
+            images = select(images, t1w_filter, options.bids_filter_file, "T1w image")
+        derived = fmriprep.anatomy(_choose_t1w(images, None, sessions, findings))
+    surfaces = _surfaces(options, raw.label, fmriprep, derived, sessions, not surfaces_suffice)
+    orig = surfaces.orig if surfaces else None
+    if derived:
+        t1w: Path | None = derived.t1w
+    elif images := magnitude_images(raw.images("anat", "T1w")):
+        images = select(images, t1w_filter, options.bids_filter_file, "T1w image")
+        t1w = _choose_t1w(images, orig, sessions, findings).path
+    elif t1w := orig:
+        message = f"sub-{raw.label} has no T1w image, so FreeSurfer's {t1w.name} stands in for it."
+        findings.append(Finding("t1w-from-freesurfer", message, "note"))
+    try:
+        findings += read_header(t1w).findings if t1w else ()
+    except InputError as error:
+        if not (surfaces and surfaces_suffice):
+            raise
+        t1w = None
+        message = f"{error} Until then there are no outputs in T1w space."
+        findings.append(Finding("t1w-unusable", message, "note"))
+    tissue_maps = derived.tissue_maps if derived and not surfaces else None
+    for path in vars(tissue_maps).values() if tissue_maps else ():
+        if path:
+            read_header(path)
+    return Anatomy(t1w, surfaces, tissue_maps, tuple(findings))
+
+
+def _surfaces(
+    options: Options,
+    label: str,
+    fmriprep: FmriprepIndex | None,
+    derived: FmriprepAnatomy | None,
+    sessions: Sequence[str],
+    needs_pial: bool,
+) -> SurfaceSource | None:
+    given = options.fs_subjects_dir
+    folders = subjects_folders(options.bids_dir, given, fmriprep.root if fmriprep else None)
+    subject = find_subject(folders, label, sessions)
+    if given and subject is None:
+        raise MissingInputError(
+            given,
+            f"it has no subject sub-{label}",
+            suggestion(f"sub-{label}", (path.name for path in given.glob("*/"))),
+        )
+    gifti = derived.surfaces if derived else None
+    if subject:
+        try:
+            source = find_surfaces(subject, needs_pial=needs_pial)
+            if derived and derived.to_t1w:
+                return replace(source, to_t1w=require_file(derived.to_t1w))
+            # Without the transform, only fMRIPrep's own copies are known to lie on its T1w.
+            if given or not gifti:
+                return source
+        except MissingInputError:
+            # A shared dataset often has FreeSurfer's files listed but not fetched.
+            if given or not gifti:
+                raise
+    for files in gifti.hemispheres.values() if gifti else ():
+        for path in filter(None, (files.white, files.pial)):
+            require_file(path)
+    return gifti
+
+
+def _choose_t1w(
+    images: Sequence[BidsFile], orig: Path | None, sessions: Sequence[str], findings: list[Finding]
+) -> BidsFile:
+    """Return FreeSurfer's input if it is there, else the first in the runs' sessions."""
+    if len(images) == 1:
+        return images[0]
+    ordered = sorted(images, key=lambda image: image.entities.get("ses") not in sessions)
+    fetched = [image for image in ordered if image.path.exists()] or ordered
+    chosen, reason = fetched[0], "the first"
+    if chosen.entities.get("ses") in sessions:
+        reason = "the first in the runs' session"
+    if orig:
+        centre_mm = read_header(orig).centre_mm
+        for image in fetched:
+            if np.linalg.norm(read_header(image.path).centre_mm - centre_mm) < _SAME_CENTRE_MM:
+                chosen, reason = image, "the one that FreeSurfer was given"
+                break
+    message = (
+        f"Of {len(images)} T1w images, {chosen.path.name} is used, as {reason}. "
+        "Choose another with --bids-filter-file."
+    )
+    findings.append(Finding("t1w-chosen", message, "note"))
+    return chosen

@@ -1,0 +1,113 @@
+"""What concerns the whole dataset: its validity, and who is to be processed."""
+
+from collections.abc import Iterable, Sequence
+
+from retinobids.core.errors import (
+    InvalidBidsError,
+    MissingInputError,
+    NoMatchError,
+    RetinobidsError,
+    UsageError,
+    suggestion,
+)
+from retinobids.core.progress import log
+from retinobids.io.inputs.dataset import (
+    files_of,
+    participant_labels,
+    read_description,
+    require_folder,
+)
+from retinobids.io.inputs.entities import matches
+from retinobids.io.inputs.filters import read_filters
+from retinobids.io.inputs.fmriprep import find_fmriprep, is_fmriprep
+from retinobids.io.inputs.freesurfer import subjects_folders
+from retinobids.io.inputs.maps.conventions import find_convention
+from retinobids.io.inputs.validation import validate_dataset
+from retinobids.io.protocol.reader import find_protocol, read_protocol
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.planning.participant import plan_participant
+
+
+def check_dataset(options: Options) -> list[str]:
+    """Check what concerns all participants, and return the labels of those to process."""
+    require_folder(options.bids_dir, "BIDS_DIR")
+    if options.fs_subjects_dir:
+        require_folder(options.fs_subjects_dir, "--fs-subjects-dir")
+    if options.maps_dir:
+        require_folder(options.maps_dir, "--maps-dir")
+    elif options.angle_convention:
+        raise UsageError("--angle-convention", "it describes imported maps", "Add --maps-dir.")
+    find_convention(options.angle_convention)
+    read_filters(options.bids_filter_file)
+    try:
+        description = read_description(options.bids_dir)
+    except MissingInputError:
+        raise
+    except RetinobidsError as error:
+        raise InvalidBidsError(error.source, error.fault, error.remedy) from error
+    if not description and not options.skip_bids_validation:
+        raise InvalidBidsError(
+            options.bids_dir,
+            "its dataset_description.json is missing or empty, so it is not a BIDS dataset",
+            "Give the dataset's root folder, or add --skip-bids-validation.",
+        )
+    labels = _selected_labels(options)
+    protocol = None if options.maps_dir else find_protocol(options.bids_dir, options.protocol)
+    if protocol:
+        read_protocol(protocol)
+    if options.template:
+        from retinobids.io.derivatives.template import template_files
+
+        template_files(options.template)
+    if not options.skip_bids_validation and not is_fmriprep(options.bids_dir):
+        for finding in validate_dataset(options.bids_dir, labels):
+            (log.warning if finding.level == "warning" else log.info)("%s", finding.message)
+    if not (protocol or options.maps_dir or options.template):
+        # This raises with a starter protocol, which is shown once and not for each participant.
+        scanned = (label for label in labels if files_of(options.bids_dir, label, "func"))
+        plan_participant(options, next(scanned, labels[0]))
+    return labels
+
+
+def _selected_labels(options: Options) -> list[str]:
+    labels = participant_labels(options.bids_dir)
+    fmriprep_dir = find_fmriprep(options.bids_dir, options.fmriprep_dir)
+    # Where raw images may not be shared, participants exist only in the derivatives.
+    folders = [fmriprep_dir, options.maps_dir]
+    if options.template:
+        folders += subjects_folders(options.bids_dir, options.fs_subjects_dir, fmriprep_dir)
+    known = {
+        *labels,
+        *(each for folder in folders if folder for each in participant_labels(folder)),
+    }
+    for label in options.participant_labels:
+        if label not in known:
+            raise NoMatchError(
+                options.bids_dir, f"it has no participant sub-{label}", suggestion(label, known)
+            )
+    labels = list(dict.fromkeys(options.participant_labels)) or labels or sorted(known)
+    if not labels:
+        raise NoMatchError(options.bids_dir, "it has no sub-* folder", "Give the dataset's root.")
+    if not options.session_labels or options.maps_dir:
+        return labels
+    roots = [root for root in (options.bids_dir, fmriprep_dir) if root]
+    sessions = {
+        label: [path.name[4:] for root in roots for path in root.glob(f"sub-{label}/ses-*/")]
+        for label in labels
+    }
+    existing = {session for own in sessions.values() for session in own}
+    for wanted in options.session_labels:
+        if not _has_session(existing, [wanted]):
+            raise NoMatchError(
+                "--session-label", f"there is no session ses-{wanted}", suggestion(wanted, existing)
+            )
+    if options.participant_labels:
+        return labels
+    kept = [label for label in labels if _has_session(sessions[label], options.session_labels)]
+    if len(kept) < len(labels):
+        log.info("Left out %d participants without these sessions.", len(labels) - len(kept))
+    return kept
+
+
+def _has_session(sessions: Iterable[str], wanted: Sequence[str]) -> bool:
+    return any(matches({"ses": session}, {"ses": tuple(wanted)}) for session in sessions)

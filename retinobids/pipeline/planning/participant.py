@@ -1,0 +1,149 @@
+"""From the options to each participant's plan. Only names, sidecars and headers are read."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from retinobids.core.errors import (
+    MissingInputError,
+    suggestion,
+)
+from retinobids.core.findings import Finding
+from retinobids.io.inputs.dataset import (
+    ParticipantIndex,
+    participant_labels,
+    read_description,
+)
+from retinobids.io.inputs.entities import Query, matches
+from retinobids.io.inputs.filters import read_filters, select
+from retinobids.io.inputs.fmriprep import SPACES, FmriprepIndex, find_fmriprep
+from retinobids.io.inputs.maps.files import find_maps
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.planning.anatomy import find_anatomy
+from retinobids.pipeline.planning.functional import plan_functional
+from retinobids.pipeline.planning.runs import FoundRun, find_runs
+from retinobids.records.plan import Plan
+from retinobids.records.sources import BidsFile
+
+
+def plan_participant(options: Options, label: str) -> Plan:
+    """Return what will be read for a participant, or raise an error that names what is missing."""
+    options = _with_absolute_paths(options)
+    filters = read_filters(options.bids_filter_file)
+    raw = ParticipantIndex(options.bids_dir, label)
+    fmriprep_dir = find_fmriprep(options.bids_dir, options.fmriprep_dir)
+    fmriprep = FmriprepIndex(fmriprep_dir, label) if fmriprep_dir else None
+    if options.fmriprep_dir and fmriprep_dir and not (fmriprep_dir / f"sub-{label}").is_dir():
+        others = participant_labels(fmriprep_dir)
+        raise MissingInputError(fmriprep_dir, f"it has no sub-{label}", suggestion(label, others))
+    found = [] if options.maps_dir else find_runs(raw, fmriprep)
+    chosen = _filtered(found, options, filters.get("bold", {}), label)
+    sessions = [run.file.entities["ses"] for run in chosen if "ses" in run.file.entities]
+    anatomy = find_anatomy(
+        options,
+        raw,
+        fmriprep,
+        sessions or options.session_labels,
+        filters.get("t1w", {}),
+        surfaces_suffice=not chosen,
+    )
+    plan = Plan(
+        label=label,
+        dataset_name=str(read_description(options.bids_dir).get("Name") or options.bids_dir.name),
+        source="none",
+        t1w=anatomy.t1w,
+        surfaces=anatomy.surfaces,
+        tissue_maps=anatomy.tissue_maps,
+        findings=anatomy.findings,
+    )
+    if options.maps_dir:
+        alone = set(participant_labels(options.bids_dir)) <= {label}
+        files = find_maps(
+            options.maps_dir, label, options.session_labels, options.angle_convention, alone=alone
+        )
+        plan = replace(plan, source="maps", map_files=files)
+    else:
+        plan = plan_functional(plan, options, found, chosen, raw, fmriprep, _usable_spaces(plan))
+    if plan.source == "raw" and "fieldmaps" not in options.ignore:
+        plan = replace(plan, fieldmap_files=_field_maps(plan, raw, filters.get("fmap", {})))
+    findings = (*plan.findings, *_check_anatomy(plan, options))
+    return replace(plan, input_files=_input_files(plan), findings=tuple(dict.fromkeys(findings)))
+
+
+def _field_maps(plan: Plan, raw: ParticipantIndex, query: Query) -> tuple[BidsFile, ...]:
+    sessions, found = {run.session for run in plan.runs}, []
+    for image in raw.images("fmap"):
+        try:
+            found += [raw.with_metadata(image)] if matches(image.entities, query) else []
+        except MissingInputError:
+            # Other sessions' files need not have been fetched.
+            if image.entities.get("ses") in sessions:
+                raise
+    return tuple(found)
+
+
+def _with_absolute_paths(options: Options) -> Options:
+    paths: dict[str, Any] = {
+        key: value.resolve() for key, value in vars(options).items() if isinstance(value, Path)
+    }
+    return replace(options, **paths)
+
+
+def _filtered(runs: list[FoundRun], options: Options, query: Query, label: str) -> list[FoundRun]:
+    files = [file for run in runs for file in run.echoes or [run.file]]
+    if options.session_labels:
+        sessions = {"ses": options.session_labels}
+        files = select(files, sessions, "--session-label", f"run of sub-{label}")
+    # One filter file may serve fMRIPrep's output too; which version to use is chosen later.
+    query = {key: values for key, values in query.items() if key not in ("space", "desc")}
+    paths = {file.path for file in select(files, query, options.bids_filter_file, "run")}
+    return [
+        replace(run, echoes=tuple(echo for echo in run.echoes if echo.path in paths))
+        for run in runs
+        if any(file.path in paths for file in run.echoes or [run.file])
+    ]
+
+
+def _usable_spaces(plan: Plan) -> Sequence[str]:
+    if plan.surfaces is None:
+        return SPACES[:1]
+    registered = all(files.sphere for files in plan.surfaces.hemispheres.values())
+    return SPACES if registered else SPACES[:2]
+
+
+def _check_anatomy(plan: Plan, options: Options) -> list[Finding]:
+    who = options.bids_dir / f"sub-{plan.label}"
+    if plan.surfaces is None and plan.source in ("maps", "none"):
+        purpose = "imported maps lie on" if plan.source == "maps" else "a template is applied to"
+        raise MissingInputError(
+            who,
+            f"there are no FreeSurfer surfaces, which {purpose}",
+            "Name the folder that holds them with --fs-subjects-dir.",
+        )
+    if plan.t1w is None and (plan.surfaces is None or plan.source == "raw"):
+        raise MissingInputError(
+            who,
+            "there is no T1w image in any session, and no FreeSurfer volume to stand in for it",
+            "Add one to an anat folder, or give --fs-subjects-dir or --fmriprep-dir.",
+        )
+    if plan.surfaces is None:
+        message = (
+            f"No FreeSurfer surfaces were found for sub-{plan.label}, so occipital surfaces are "
+            "built from the T1w. If there are any, name their folder with --fs-subjects-dir."
+        )
+        return [Finding("surfaces-from-t1w", message, "note")]
+    return []
+
+
+def _input_files(plan: Plan) -> tuple[Path, ...]:
+    paths = [plan.t1w, *(plan.surfaces.files if plan.surfaces else ()), *plan.input_files]
+    paths += vars(plan.tissue_maps).values() if plan.tissue_maps else ()
+    paths += [path for files in plan.map_files.values() for path in files.values()]
+    for run in plan.runs:
+        paths += [run.path, *run.sidecars]
+        if run.preprocessed:
+            paths += [*run.preprocessed.files, run.preprocessed.confounds]
+    for file in (*(echo for run in plan.runs for echo in run.echoes), *plan.fieldmap_files):
+        paths += [file.path, *file.sidecars]
+    return tuple(dict.fromkeys(path for path in paths if path and path.exists()))

@@ -1,0 +1,86 @@
+"""A plan in words, for `--dry-run`."""
+
+from collections import Counter
+
+from retinobids.pipeline.planning.corrections import plan_corrections
+from retinobids.records.plan import Plan, PlannedRun
+from retinobids.retinotopy.stimulus.blocks import Apertures, Block, Wedge
+
+_METHODS = {"phase": "phase (Fourier analysis)", "prf": "prf (population receptive fields)"}
+
+
+def describe_plan(plan: Plan) -> str:
+    """Return what was found for a participant and what would be done."""
+    lines = [f"T1w: {plan.t1w or 'none'}", f"Surfaces: {_surfaces(plan)}"]
+    findings = list(plan.findings)
+    if plan.source == "maps":
+        lines.append("Imported maps:")
+        lines += [
+            f"  {hemi} {quantity}: {path}"
+            for hemi, files in plan.map_files.items()
+            for quantity, path in files.items()
+        ]
+        lines.append("Would label the visual areas in these maps.")
+    elif plan.source == "none":
+        lines.append("Would predict maps from the anatomy alone.")
+    else:
+        version = plan.runs[0].preprocessed
+        origin = f"from fMRIPrep, in {version.space} space" if version else "raw"
+        lines.append(f"Runs: {len(plan.runs)}, {origin}")
+        for run in plan.runs:
+            lines.append(f"  {run.name}: {_acquisition(run)}")
+            lines += [f"    {describe_block(block)}" for block in run.stimulus]
+        if not version:
+            corrections, remarks = plan_corrections(plan)
+            findings += remarks
+            runs = Counter(f"{c.source.name} ({c.source.kind})" for c in corrections if c)
+            found = "; ".join(f"{source} for {count} runs" for source, count in runs.items())
+            lines.append(f"Field maps: {found or 'none'}")
+        lines.append(f"Method: {_METHODS[plan.method or 'phase']}")
+        steps = "" if version else "correct and register the runs, "
+        lines.append(f"Would {steps}map the visual field and label the visual areas.")
+    lines += [f"{finding.level.capitalize()}: {finding.message}" for finding in findings]
+    return "\n  ".join([f"sub-{plan.label}", *lines])
+
+
+def describe_block(block: Block) -> str:
+    """Return one block of a stimulus in a line."""
+    if isinstance(block, Apertures):
+        frames, rows, columns = block.frames.shape
+        return (
+            f"apertures, {frames} frames of {rows} x {columns} pixels, {block.width_deg:g} deg "
+            f"wide, {block.frame_s:g} s each, from {block.onset_s:g} s"
+        )
+    if isinstance(block, Wedge):
+        shape = "wedge" if block.wedges == 1 else f"{block.wedges} wedges"
+        path = f"starting at {block.start_angle_deg:g} deg"
+        path += f", over {block.span_deg:g} deg" if block.span_deg else ""
+    else:
+        inner, outer = block.eccentricity_deg
+        shape, path = "ring", f"{inner:g} to {outer:g} deg, {block.scale}"
+    gap = f" with a gap of {block.gap_s:g} s" if block.gap_s else ""
+    extent = "to the end" if block.cycles is None else f"for {block.cycles:g} cycles"
+    return (
+        f"{shape}, {block.direction}, {path}; period {block.period_s:g} s{gap}, "
+        f"from {block.onset_s:g} s {extent}"
+    )
+
+
+def _surfaces(plan: Plan) -> str:
+    if plan.surfaces is None:
+        return "to be built from the T1w" + (" and its tissue maps" if plan.tissue_maps else "")
+    maker = "FreeSurfer" if plan.surfaces.kind == "freesurfer" else "fMRIPrep's GIFTI"
+    registered = all(files.sphere for files in plan.surfaces.hemispheres.values())
+    return (
+        f"{plan.surfaces.folder} ({maker}, {'' if registered else 'not '}registered to fsaverage)"
+    )
+
+
+def _acquisition(run: PlannedRun) -> str:
+    text = f"{run.shape[-1]} volumes, TR {run.repetition_time_s:g} s"
+    if len(run.echoes) > 1:
+        text += f", {len(run.echoes)} echoes"
+    if run.preprocessed:
+        text += f", StartTime {run.preprocessed.start_time_s:g} s"
+        text += ", with confounds" if run.preprocessed.confounds else ""
+    return text

@@ -1,0 +1,27 @@
+"""Every tuning parameter."""
+
+from dataclasses import dataclass, field
+
+from retinobids.atlas.borders.settings import BorderAtlasSettings
+from retinobids.atlas.template.settings import TemplateSettings
+from retinobids.retinotopy.areas.settings import AreaSettings
+from retinobids.retinotopy.measurements.settings import MeasurementSettings
+from retinobids.retinotopy.phase.settings import PhaseSettings
+from retinobids.retinotopy.prf.settings import PrfSettings
+from retinobids.volume.segmentation.settings import SegmentationSettings
+from retinobids.volume.settings import AlignmentSettings, DistortionSettings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """One section for each stage, named as in the `--config` file."""
+
+    segmentation: SegmentationSettings = field(default_factory=SegmentationSettings)
+    alignment: AlignmentSettings = field(default_factory=AlignmentSettings)
+    distortion: DistortionSettings = field(default_factory=DistortionSettings)
+    phase: PhaseSettings = field(default_factory=PhaseSettings)
+    prf: PrfSettings = field(default_factory=PrfSettings)
+    areas: AreaSettings = field(default_factory=AreaSettings)
+    measurements: MeasurementSettings = field(default_factory=MeasurementSettings)
+    border_atlas: BorderAtlasSettings = field(default_factory=BorderAtlasSettings)
+    template: TemplateSettings = field(default_factory=TemplateSettings)

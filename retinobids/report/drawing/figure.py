@@ -1,0 +1,137 @@
+"""The style that all figures share, and their conversion into captioned, embeddable images."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib
+import numpy as np
+from cycler import cycler
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from retinobids.report.drawing.colours import INK, LINE_COLOURS, MUTED
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+DOTS_PER_INCH = 150
+CSS_PIXELS_PER_INCH = 105
+STYLE: dict[Any, Any] = {
+    "axes.edgecolor": MUTED,
+    "axes.labelcolor": INK,
+    "axes.prop_cycle": cycler(color=LINE_COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    # A fixed height spares each title a search through the tick labels, the slowest step.
+    "axes.titley": 1.0,
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "font.size": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "retinobids",
+    "text.color": INK,
+    # Names of runs and participants are the user's, and may hold dollar signs.
+    "text.parse_math": False,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    """An image as a data URI, with its natural size in CSS pixels."""
+
+    uri: str
+    width: int
+    height: int
+
+
+@dataclass(frozen=True)
+class Plate:
+    """Pictures under one title and caption. They stand side by side where the page has room."""
+
+    title: str
+    caption: str
+    pictures: tuple[Picture, ...]
+    wide: bool = False
+
+
+def house_style(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Draw in the reports' style, whatever the user's matplotlibrc says."""
+
+    @wraps(function)
+    def styled(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        defaults: dict[Any, Any] = {
+            key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"
+        }
+        with matplotlib.rc_context(defaults | STYLE):
+            return function(*args, **kwargs)
+
+    return styled
+
+
+def new_figure(
+    width_in: float, height_in: float, *, margins_in: Sequence[float] | None = None
+) -> Figure:
+    """Return a figure that pyplot does not know.
+
+    Fixed `margins_in` (left, bottom, right, top) halve the time that an automatic layout takes.
+    """
+    figure = Figure(
+        (width_in, height_in), dpi=DOTS_PER_INCH, layout=None if margins_in else "constrained"
+    )
+    if margins_in:
+        left, bottom, right, top = np.divide(margins_in, [width_in, height_in] * 2)
+        figure.subplots_adjust(left, bottom, 1 - right, 1 - top)
+    return figure
+
+
+def plate(
+    figures: Figure | Sequence[Figure],
+    title: str,
+    caption: str,
+    *,
+    raster: bool = False,
+    wide: bool = False,
+) -> Plate:
+    """Return `figures` as WebP if `raster`, else as SVG; a `wide` plate has a row to itself."""
+    several = [figures] if isinstance(figures, Figure) else figures
+    pictures = tuple(_picture(figure, raster) for figure in several)
+    return Plate(title, caption, pictures, wide or len(pictures) > 1)
+
+
+def pixels(figure: Figure) -> Image.Image:
+    """Return the figure drawn as an RGB image."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def image_picture(image: Image.Image) -> Picture:
+    """Return an image that was drawn at `DOTS_PER_INCH` as a picture."""
+    stream = io.BytesIO()
+    image.save(stream, "WEBP", quality=88, method=1)
+    return _embedded(stream, "image/webp", np.divide(image.size, DOTS_PER_INCH))
+
+
+def _picture(figure: Figure, raster: bool) -> Picture:
+    if raster:
+        return image_picture(pixels(figure))
+    stream = io.BytesIO()
+    figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
+    return _embedded(stream, "image/svg+xml", figure.get_size_inches())
+
+
+def _embedded(stream: io.BytesIO, media_type: str, size_in: np.ndarray) -> Picture:
+    width, height = np.rint(size_in * CSS_PIXELS_PER_INCH).astype(int).tolist()
+    encoded = base64.b64encode(stream.getvalue()).decode()
+    return Picture(f"data:{media_type};base64,{encoded}", width, height)

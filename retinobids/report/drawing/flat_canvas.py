@@ -1,0 +1,108 @@
+"""A flat map as a grid of pixels, so that each further map costs one sparse product."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
+from scipy import sparse
+
+from retinobids.core.areas import FlatPatch
+from retinobids.core.cortex import Cortex
+from retinobids.core.mesh import Mesh
+from retinobids.report.drawing.shading import fold_greys
+
+SIDE_PIXELS = 600
+FOCUS_MARGIN_MM = 16.0
+
+
+class MeshRaster:
+    """The pixels of a flat `mesh` inside `extent` (left, right, bottom, top)."""
+
+    def __init__(self, mesh: Mesh, extent: tuple[float, float, float, float]) -> None:
+        self.mesh, self.extent = mesh, extent
+        size = np.array([extent[1] - extent[0], extent[3] - extent[2]])
+        self.columns, self.rows = np.ceil(size / size.max() * SIDE_PIXELS).astype(int).tolist()
+        in_pixels = (mesh.vertices - extent[::2]) / size * [self.columns, self.rows] - 0.5
+        self._weights = _pixel_weights(in_pixels, mesh.faces, self.columns, self.rows)
+
+    def image(self, values: np.ndarray) -> np.ndarray:
+        """Return (p, ...) `values` as (rows, columns, ...), bottom row first; 0 off the mesh."""
+        interpolated = self._weights @ values.astype(np.float32)
+        return interpolated.reshape(self.rows, self.columns, *values.shape[1:])
+
+    def show(self, axes: Axes, colours: np.ndarray) -> None:
+        """Draw (p, 3) `colours` in [0, 1], on white."""
+        image = 255.5 - self.image(255 * (1 - colours))
+        axes.imshow(
+            image.astype(np.uint8), extent=self.extent, origin="lower", interpolation="nearest"
+        )
+        axes.set_autoscale_on(False)
+        axes.set_axis_off()
+
+
+class FlatCanvas(MeshRaster):
+    """A hemisphere's flat map over its folds, turned so that dorsal is up.
+
+    The view is cropped around `focus`, a mask over the hemisphere, if that selects any of the
+    patch. Values run over the hemisphere's vertices.
+    """
+
+    def __init__(self, cortex: Cortex, patch: FlatPatch, focus: np.ndarray | None = None) -> None:
+        self.indices = patch.indices
+        self.folded = Mesh(cortex.midthickness.vertices[patch.indices], patch.mesh.faces)
+        self.greys = fold_greys(self.folded)
+        shown = np.ones(len(patch.indices), bool)
+        if focus is not None and focus[patch.indices].sum() >= 3:
+            shown = focus[patch.indices]
+        self._rotation = _upright(patch.mesh.vertices[shown], self.folded.vertices[shown, 2])
+        points = self.turn(patch.mesh.vertices)
+        low = np.maximum(points[shown].min(0) - FOCUS_MARGIN_MM, points.min(0))
+        high = np.minimum(points[shown].max(0) + FOCUS_MARGIN_MM, points.max(0))
+        super().__init__(Mesh(points, patch.mesh.faces), (low[0], high[0], low[1], high[1]))
+
+    def turn(self, flat_mm: np.ndarray) -> np.ndarray:
+        """Return (k, 2) points of the patch in the coordinates of the drawing."""
+        return flat_mm @ self._rotation.T
+
+    def paint(self, axes: Axes, rgba: np.ndarray) -> None:
+        """Draw (p, 4) colours of the patch's vertices over the folds."""
+        opacity = rgba[:, 3:]
+        self.show(axes, rgba[:, :3] * opacity + self.greys[:, None] * (1 - opacity))
+
+    def draw(
+        self, axes: Axes, values: np.ndarray, colormap: Colormap, limits: tuple[float, float]
+    ) -> None:
+        """Draw (n,) `values` between `limits`; the folds show where they are NaN."""
+        self.paint(axes, colormap((values[self.indices] - limits[0]) / (limits[1] - limits[0])))
+
+
+def _upright(flat_mm: np.ndarray, height_mm: np.ndarray) -> np.ndarray:
+    """Return the rotation that points the mean slope of `height_mm` upwards."""
+    x, y = np.linalg.lstsq(flat_mm - flat_mm.mean(0), height_mm - height_mm.mean())[0]
+    turn = np.arctan2(x, y)
+    return np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+
+
+def _pixel_weights(
+    points: np.ndarray, faces: np.ndarray, columns: int, rows: int
+) -> sparse.csr_array:
+    """Return the (pixels, p) barycentric weights, trying each pixel of each face's box."""
+    corners = (points @ [1, 1j])[faces.T]
+    low = np.maximum(np.ceil(points[faces.T].min(axis=0)), 0).astype(int)
+    high = np.minimum(np.floor(points[faces.T].max(axis=0)), [columns - 1, rows - 1]).astype(int)
+    width, height = np.maximum(high - low + 1, 0).T
+    counts = width * height
+    face = np.repeat(np.arange(len(faces)), counts)
+    rank = np.arange(len(face)) - (np.cumsum(counts) - counts)[face]
+    x, y = low[face, 0] + rank % width[face], low[face, 1] + rank // width[face]
+
+    spokes = corners[:, face] - (x + 1j * y)
+    areas = np.array([(spokes[k - 2].conj() * spokes[k - 1]).imag for k in range(3)])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        weights = areas / areas.sum(axis=0)
+    inside = np.flatnonzero((weights >= -1e-9).all(axis=0))
+    # A pixel on an edge lies in two faces, and takes the first.
+    pixel, first = np.unique((y * columns + x)[inside], return_index=True)
+    kept = inside[first]
+    entries = np.repeat(pixel, 3), faces[face[kept]].ravel()
+    shape = (rows * columns, len(points))
+    return sparse.csr_array((weights[:, kept].T.ravel().astype(np.float32), entries), shape=shape)

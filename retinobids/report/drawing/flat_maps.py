@@ -1,0 +1,131 @@
+"""Flat maps over the folds, with borders, area names and a legend."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from PIL import Image
+
+from retinobids.core.areas import AREA_LABELS, Border, FlatPatch
+from retinobids.core.cortex import Cortex
+from retinobids.report.drawing.colours import INK
+from retinobids.report.drawing.figure import house_style, new_figure, pixels
+from retinobids.report.drawing.flat_canvas import FlatCanvas, MeshRaster
+from retinobids.report.drawing.legends import LEGEND_HEIGHT_IN, draw_legend
+from retinobids.report.drawing.scales import Scale
+
+HEMI_NAMES = {"L": "left", "R": "right"}
+PANEL_IN, TITLE_IN = 4.6, 0.3
+INFERRED_OPACITY = 0.4
+HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HemisphereView:
+    """What is shown of one hemisphere. Arrays run over all its vertices.
+
+    Attributes
+    ----------
+    maps
+        By the keys of the page's scales.
+    confidence
+        What the viewer's threshold applies to.
+    """
+
+    cortex: Cortex
+    patch: FlatPatch
+    maps: Mapping[str, np.ndarray] = field(default_factory=dict)
+    labels: np.ndarray | None = None
+    borders: tuple[Border, ...] = ()
+    inferred: np.ndarray | None = None
+    confidence: np.ndarray | None = None
+    edited: bool = False
+
+    @cached_property
+    def canvas(self) -> FlatCanvas:
+        """The flat map, cropped around the areas."""
+        return FlatCanvas(self.cortex, self.patch, None if self.labels is None else self.labels > 0)
+
+
+def map_axes(title: str, aspect: float = 0.92) -> tuple[Figure, Axes]:
+    """Return a panel with room for a title above the map and a legend below."""
+    map_in = PANEL_IN * aspect
+    margins_in = (0.05, LEGEND_HEIGHT_IN, 0.05, TITLE_IN)
+    figure = new_figure(PANEL_IN, map_in + TITLE_IN + LEGEND_HEIGHT_IN, margins_in=margins_in)
+    top = 1 - 0.06 / figure.get_figheight()
+    figure.text(0.5, top, title, ha="center", va="top", size=10.5, weight="bold")
+    return figure, figure.add_subplot()
+
+
+@house_style
+def map_panel(view: HemisphereView, key: str, scale: Scale) -> Image.Image:
+    """Return one map of one hemisphere; only the folds if it has no such map."""
+    canvas, hemi = view.canvas, view.cortex.hemi
+    edited = " (edited)" if view.edited and scale.kind == "areas" else ""
+    figure, axes = map_axes(f"{scale.title}, {HEMI_NAMES[hemi]}{edited}")
+    values = view.maps[key][canvas.indices] if key in view.maps else canvas.greys * np.nan
+    rgba = scale.rgba(values, hemi)
+    if scale.kind == "areas" and view.inferred is not None:
+        rgba[view.inferred[canvas.indices], 3] *= INFERRED_OPACITY
+    canvas.paint(axes, rgba)
+    if not rgba[:, 3].any():
+        text = "no areas" if scale.kind == "areas" else "no estimate"
+        axes.text(0.5, 0.5, text, ha="center", size=12, transform=axes.transAxes, path_effects=HALO)
+    for border in view.borders:
+        axes.plot(*canvas.turn(border.flat_mm).T, color="black", lw=1.0, path_effects=HALO)
+    if view.labels is not None:
+        write_area_names(axes, canvas, view.labels[canvas.indices])
+    _draw_ruler(axes, canvas)
+    draw_legend(figure, scale, hemi)
+    return pixels(figure)
+
+
+@house_style
+def border_panel(view: HemisphereView, repeats: Mapping[str, Sequence[Border]]) -> Image.Image:
+    """Return the borders of each half or session, over the folds."""
+    canvas = view.canvas
+    figure, axes = map_axes(f"Borders, {HEMI_NAMES[view.cortex.hemi]}")
+    canvas.show(axes, np.repeat((canvas.greys[:, None] + 1) / 2, 3, axis=1))
+    for number, (name, borders) in enumerate(repeats.items()):
+        gap = np.full((1, 2), np.nan)
+        line = np.vstack([gap, *(np.vstack([border.flat_mm, gap]) for border in borders)])
+        axes.plot(*canvas.turn(line).T, "--" if number % 2 else "-", label=name)
+    if view.labels is not None:
+        write_area_names(axes, canvas, view.labels[canvas.indices])
+    _draw_ruler(axes, canvas)
+    figure.legend(loc="lower center", ncols=min(len(repeats), 4), borderaxespad=2)
+    return pixels(figure)
+
+
+def write_area_names(axes: Axes, raster: MeshRaster, labels: np.ndarray) -> None:
+    """Name each area at its vertex nearest its centre; `labels` run over the raster's mesh."""
+    for name, label in AREA_LABELS.items():
+        points = raster.mesh.vertices[labels == label]
+        if len(points):
+            x, y = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
+            axes.text(x, y, name, ha="center", va="center", weight="bold", path_effects=HALO)
+
+
+def contact_sheet(rows: Sequence[Sequence[Image.Image]]) -> bytes:
+    """Return rows of panels as one PNG file."""
+    width = max(panel.width for row in rows for panel in row)
+    tops = np.cumsum([0, *(max(panel.height for panel in row) for row in rows)]).tolist()
+    sheet = Image.new("RGB", (width * max(map(len, rows)), tops[-1]), "white")
+    for row, top in zip(rows, tops, strict=False):
+        for column, panel in enumerate(row):
+            sheet.paste(panel, (column * width, top))
+    stream = io.BytesIO()
+    sheet.save(stream, "PNG", compress_level=2)
+    return stream.getvalue()
+
+
+def _draw_ruler(axes: Axes, canvas: FlatCanvas) -> None:
+    left, right, bottom, top = canvas.extent
+    x, y = left + 0.03 * (right - left), bottom + 0.03 * (top - bottom)
+    axes.plot([x, x + 10], [y, y], color=INK, lw=2, solid_capstyle="butt")
+    axes.text(x, y + 0.015 * (top - bottom), "10 mm", size=8, va="bottom", path_effects=HALO)

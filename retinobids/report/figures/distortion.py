@@ -1,0 +1,158 @@
+"""Figures of what distortion correction changed, after those of Vasseur et al. (2010)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from retinobids.core.areas import AREA_LABELS
+from retinobids.core.cortex import HEMIS
+from retinobids.report.drawing.colours import INK, LINE_COLOURS, MUTED
+from retinobids.report.drawing.figure import Plate, house_style, new_figure, plate
+from retinobids.report.drawing.flat_maps import HALO, HEMI_NAMES, HemisphereView, map_axes
+from retinobids.retinotopy.distortion.result import Assessment
+from retinobids.retinotopy.distortion.summary import BIN_EDGES, COORDINATES, Summary
+from retinobids.retinotopy.distortion.voxels import CLEAR_RATIO, STATES
+
+_AFTER, _BEFORE = LINE_COLOURS[:2]
+_MARGINS_IN = (0.65, 0.45, 0.1, 0.3)
+# More would hide the map.
+_MOST_MOVES_DRAWN = 120
+_LEAST_MOVE_DRAWN_MM = 8.0
+
+
+@house_style
+def summary_plates(summary: Summary) -> list[Plate]:
+    """Return the histograms and the counts by area, of one participant or of a pooled group."""
+    if not summary.voxels:
+        return []
+    plates = [
+        plate(
+            [_distance_figure(summary), _ratio_figure(summary)],
+            "Displacement of responsive voxels",
+            "How far each voxel's place on the cortex moved. A ratio near 1 is a slide along one "
+            "bank; a large one is a jump across a sulcus or gyrus. Shifts through space beyond "
+            "about 10 mm are rare at the back of the head, and suggest a wrong readout time. The "
+            "last bins hold all larger values.",
+        )
+    ]
+    measured = [c for c in COORDINATES if summary.tallies[f"{c}_phase_after_deg"].counts.any()]
+    if measured:
+        plates.append(
+            plate(
+                [_phase_figure(summary, coordinate) for coordinate in measured],
+                "Phases of voxels that changed banks",
+                f"Each voxel with a ratio of {CLEAR_RATIO:g} or more, against its neighbours that "
+                "kept their bank. Correction should narrow the peak; a wider one means that it "
+                "moved voxels to the wrong place.",
+            )
+        )
+    if summary.areas.any():
+        plates.append(
+            plate(
+                [_area_figure(summary, side) for side in range(len(HEMIS))],
+                "Voxels by area",
+                "Areas are those of the corrected data. Without correction, the voxels no longer "
+                "assigned would have been counted in an area, and the newly assigned ones missed.",
+            )
+        )
+    return plates
+
+
+@house_style
+def shift_plates(assessment: Assessment, views: Sequence[HemisphereView]) -> list[Plate]:
+    """Return the flat maps with the borders before and after, and some of the voxels' jumps."""
+    figures = [_shift_figure(assessment, view) for view in views if view.borders]
+    caption = (
+        "Borders from the corrected and the uncorrected runs, and a sample of the voxels that "
+        f"changed banks and moved more than {_LEAST_MOVE_DRAWN_MM:g} mm along the cortex; each dot "
+        "is where correction put one. Borders usually move by a few millimetres. If the corrected "
+        "ones are the more ragged, doubt the field map."
+    )
+    return [plate(figures, "Borders before and after", caption, raster=True)] if figures else []
+
+
+def _panel(title: str, x_label: str) -> Figure:
+    figure = new_figure(4.2, 2.4, margins_in=_MARGINS_IN)
+    figure.add_subplot(title=title, xlabel=x_label, ylabel="Voxels")
+    return figure
+
+
+def _plain_ticks(axes: Axes) -> None:
+    """Label a logarithmic axis without mathematical text, which the house style turns off."""
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.minorticks_off()
+
+
+def _distance_figure(summary: Summary) -> Figure:
+    figure = _panel("Distance", "mm")
+    axes = figure.axes[0]
+    for name, label in (("euclidean_mm", "through space"), ("geodesic_mm", "along the cortex")):
+        edges = BIN_EDGES[name]
+        axes.stairs(summary.tallies[name].counts / np.diff(edges), edges, label=label, lw=1.4)
+    axes.set(ylabel="Voxels per mm", yscale="log")
+    _plain_ticks(axes)
+    axes.legend()
+    return figure
+
+
+def _ratio_figure(summary: Summary) -> Figure:
+    figure = _panel("Ratio R", "Along the cortex / through space")
+    figure.axes[0].stairs(summary.tallies["ratio"].counts, BIN_EDGES["ratio"], fill=True)
+    figure.axes[0].axvline(CLEAR_RATIO, color=MUTED, lw=0.8, ls="--")
+    figure.axes[0].set_yscale("log")
+    _plain_ticks(figure.axes[0])
+    return figure
+
+
+def _phase_figure(summary: Summary, coordinate: str) -> Figure:
+    figure = _panel(f"{coordinate.capitalize()} stimulus", "Difference of phase (°)")
+    axes = figure.axes[0]
+    for state, colour in zip(STATES, (_BEFORE, _AFTER), strict=True):
+        name = f"{coordinate}_phase_{state}_deg"
+        axes.stairs(
+            summary.tallies[name].counts, BIN_EDGES[name], color=colour, label=state, lw=1.4
+        )
+    axes.set_xticks([-180, -90, 0, 90, 180])
+    axes.legend()
+    return figure
+
+
+def _area_figure(summary: Summary, side: int) -> Figure:
+    figure = _panel(f"{HEMI_NAMES[HEMIS[side]].capitalize()} hemisphere", "")
+    axes, places = figure.axes[0], np.arange(len(AREA_LABELS))
+    styles = (("unaffected", MUTED), ("no longer assigned", _BEFORE), ("newly assigned", _AFTER))
+    for n, (label, colour) in enumerate(styles):
+        axes.bar(
+            places + 0.27 * (n - 1), summary.areas[side, :, n], 0.27, color=colour, label=label
+        )
+    axes.set_xticks(places, list(AREA_LABELS))
+    axes.set_ylim(0, 1.1 * summary.areas.max())
+    axes.legend()
+    return figure
+
+
+def _shift_figure(assessment: Assessment, view: HemisphereView) -> Figure:
+    canvas, hemi, moves = view.canvas, view.cortex.hemi, assessment.moves
+    figure, axes = map_axes(f"Distortion, {HEMI_NAMES[hemi]}")
+    canvas.paint(axes, np.zeros((len(canvas.indices), 4)))
+    flat_mm = np.full((view.cortex.white.vertex_count, 2), np.nan)
+    flat_mm[canvas.indices] = canvas.mesh.vertices
+    far = (moves.ratio >= CLEAR_RATIO) & (moves.geodesic_mm > _LEAST_MOVE_DRAWN_MM)
+    jumps = flat_mm[moves.vertex[:, far & (moves.hemi == hemi).all(axis=0)].T]
+    jumps = jumps[:: len(jumps) // _MOST_MOVES_DRAWN + 1]
+    axes.add_collection(LineCollection(list(jumps), colors=INK, linewidths=0.4, alpha=0.7))
+    axes.plot(*jumps[:, 1].T, ".", color=INK, markersize=2.5)
+    keys = [Line2D([], [], color=INK, lw=0.4, marker=".", label="voxel")]
+    for label, colour, borders in (
+        ("uncorrected", _BEFORE, assessment.uncorrected_borders.get(hemi, ())),
+        ("corrected", _AFTER, view.borders),
+    ):
+        for border in borders:
+            axes.plot(*canvas.turn(border.flat_mm).T, color=colour, lw=1.3, path_effects=HALO)
+        keys.append(Line2D([], [], color=colour, label=label))
+    figure.legend(handles=keys, loc="lower center", ncols=3)
+    return figure

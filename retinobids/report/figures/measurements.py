@@ -1,0 +1,149 @@
+"""Magnification, receptive field size and coverage of the visual field, area by area."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from retinobids.core.areas import AREA_COLOURS, AREA_LABELS
+from retinobids.core.cortex import HEMIS
+from retinobids.report.drawing.colours import INK, MUTED
+from retinobids.report.drawing.figure import Plate, house_style, new_figure, plate
+from retinobids.report.drawing.flat_maps import HEMI_NAMES
+from retinobids.retinotopy.measurements.coverage import SECTOR_DEG
+from retinobids.retinotopy.measurements.result import BinRow, CoverageRow, Measurements
+
+MARKERS = dict(zip(AREA_LABELS, "ov^v^sD", strict=True))
+JOINED_AREAS = ("V1", "V2", "V3", "hV4", "V3A")
+DISC_IN, DISC_PIXELS = 1.38, 300
+
+
+@house_style
+def magnification_plate(measurements: Measurements) -> Plate:
+    """Return linear magnification against eccentricity, with the fitted curves."""
+    values = [row.magnification_mm_per_deg for row in measurements.bins]
+    limits = max(min(values), max(values) / 50) / 1.2, max(values) * 1.2
+    figures = []
+    for figure, axes, areas in _panels(measurements.bins):
+        for name, rows in areas.items():
+            eccentricity = [row.eccentricity_deg for row in rows]
+            fitted = [row.fitted_mm_per_deg for row in rows]
+            axes.plot(eccentricity, fitted, color=AREA_COLOURS[name])
+            _points(axes, name, eccentricity, [row.magnification_mm_per_deg for row in rows])
+        axes.set(xscale="log", yscale="log", ylabel="linear magnification, mm/deg")
+        ticks = [base * 10.0**power for power in range(-2, 3) for base in (1, 2, 3, 5)]
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+            axis.set_minor_locator(NullLocator())
+        inner, outer = _range_deg(measurements.bins)
+        axes.set(xlim=(inner, outer), ylim=limits)
+        figures.append(_with_legend(figure, axes))
+    caption = (
+        "Points are measured in rings of the visual field, and lines are the fitted A / (E + e₂). "
+        "Magnification should fall smoothly. A flat or rising curve points to a wrong ring scale "
+        "or direction, and a drop in the last point to an area that is cut short."
+    )
+    return plate(figures, "Cortical magnification", caption, wide=True)
+
+
+@house_style
+def size_plate(measurements: Measurements) -> Plate:
+    """Return receptive field size against eccentricity, with the fitted lines."""
+    largest_deg = np.nanmax([row.prf_size_deg for row in measurements.bins])
+    lines = {
+        (row.hemi, row.name): (row.prf_size_slope, row.prf_size_intercept_deg)
+        for row in measurements.areas
+    }
+    figures = []
+    for figure, axes, areas in _panels(measurements.bins):
+        for name, rows in areas.items():
+            eccentricity = [row.eccentricity_deg for row in rows]
+            fitted = np.polyval(lines[rows[0].hemi, name], eccentricity)
+            axes.plot(eccentricity, fitted, color=AREA_COLOURS[name])
+            _points(axes, name, eccentricity, [row.prf_size_deg for row in rows])
+        outer_deg = _range_deg(measurements.bins)[1]
+        axes.set(xlim=(0, outer_deg), ylim=(0, 1.1 * largest_deg), ylabel="pRF sigma, deg")
+        figures.append(_with_legend(figure, axes))
+    caption = (
+        "Median size in each ring, with a fitted line. Size should grow with eccentricity, and "
+        "from V1 to V3. Sizes that are all large point to blur, eye movements or a wrong "
+        "haemodynamic response."
+    )
+    return plate(figures, "Receptive field size", caption, wide=True)
+
+
+@house_style
+def coverage_plate(cells: Sequence[CoverageRow]) -> Plate:
+    """Return the visual field of each area, with both hemispheres and both halves together."""
+    edges_deg = np.unique([[cell.inner_deg, cell.outer_deg] for cell in cells])
+    figures = [new_figure(4.6, 1.7, margins_in=(0, 0, 0, 0)) for _ in range(2)]
+    panels = [figure.add_subplot(xlim=(0, 4.6), ylim=(0, 1.7)) for figure in figures]
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 90)) * DISC_IN / 2
+    for k, name in enumerate(JOINED_AREAS):
+        axes, left = panels[k // 3], 0.08 + 1.52 * (k % 3)
+        own = [cell for cell in cells if cell.name.rstrip("vd") == name]
+        extent = (left, left + DISC_IN, 0.04, 0.04 + DISC_IN)
+        axes.imshow(_disc(own, edges_deg), "Blues", vmin=0, vmax=2, extent=extent)
+        rim = circle + complex(left + DISC_IN / 2, 0.04 + DISC_IN / 2)
+        axes.plot(rim.real, rim.imag, color=MUTED, lw=0.6)
+        axes.text(left + DISC_IN / 2, 1.5, name, ha="center", weight="bold")
+    panels[1].imshow(np.linspace(2, 0, 64)[:, None], "Blues", extent=(3.3, 3.42, 0.2, 1.3))
+    for height, text in ((0.2, "none"), (0.75, "mean"), (1.3, "twice or more")):
+        panels[1].text(3.48, height, text, va="center", size=8)
+    for axes in panels:
+        axes.set_axis_off()
+    caption = (
+        f"How much cortex represents each part of the visual field, from {edges_deg[0]:.2g}° to "
+        f"{edges_deg[-1]:.2g}°, against the area's mean. The vertical meridian is often pale, "
+        "since smoothing pulls angles away from a border. A white sector or ring is a scotoma, a "
+        "loss of signal or a missing part of the area."
+    )
+    return plate(figures, "Coverage of the visual field", caption, raster=True)
+
+
+def _disc(cells: Sequence[CoverageRow], edges_deg: np.ndarray) -> np.ndarray:
+    """Return an image of cortex per octave and sector, over its mean; NaN outside the rings."""
+    density = np.zeros((len(edges_deg), 360 // SECTOR_DEG))
+    for cell in cells:
+        first, last = np.searchsorted(edges_deg, [cell.inner_deg, cell.outer_deg])
+        octaves = np.log2(cell.outer_deg / cell.inner_deg)
+        density[first:last, _sector(cell.angle_deg)] += cell.surface_area_mm2 / octaves
+    density /= max(density[:-1].mean(), 1e-9)
+    density[-1] = np.nan
+    steps = np.linspace(-1, 1, DISC_PIXELS) * edges_deg[-1]
+    x, y = np.meshgrid(steps, -steps)
+    return density[
+        np.digitize(np.hypot(x, y), edges_deg) - 1, _sector(np.degrees(np.arctan2(y, x)))
+    ]
+
+
+def _sector(angle_deg: np.ndarray | float) -> np.ndarray:
+    return (np.mod(angle_deg, 360) // SECTOR_DEG).astype(int) % (360 // SECTOR_DEG)
+
+
+def _range_deg(bins: Sequence[BinRow]) -> tuple[float, float]:
+    return min(row.inner_deg for row in bins), max(row.outer_deg for row in bins)
+
+
+def _panels(bins: Sequence[BinRow]) -> Iterator[tuple[Figure, Axes, dict[str, list[BinRow]]]]:
+    for hemi in HEMIS:
+        areas: dict[str, list[BinRow]] = {}
+        for row in bins:
+            if row.hemi == hemi:
+                areas.setdefault(row.name, []).append(row)
+        if areas:
+            figure = new_figure(4.8, 3.3, margins_in=(0.65, 0.5, 0.8, 0.3))
+            axes = figure.add_subplot(xlabel="eccentricity, deg")
+            axes.set_title(f"{HEMI_NAMES[hemi].capitalize()} hemisphere")
+            yield figure, axes, areas
+
+
+def _points(axes: Axes, name: str, x: Sequence[float], y: Sequence[float]) -> None:
+    axes.plot(x, y, MARKERS[name], color=AREA_COLOURS[name], mec=INK, mew=0.4, ms=5, label=name)
+
+
+def _with_legend(figure: Figure, axes: Axes) -> Figure:
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0, handletextpad=0.1)
+    return figure

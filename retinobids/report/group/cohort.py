@@ -1,0 +1,128 @@
+"""The group report's tables of people: who took part, how good their data are, their areas."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from retinobids.core.areas import AREA_COLOURS
+from retinobids.records.group import CohortMember, GroupResult
+from retinobids.report.figures.measurement_tables import band_in_words
+from retinobids.report.page import MISSING, Cell, Table, number
+from retinobids.report.participant.verdict import EARLY_AREAS
+from retinobids.retinotopy.measurements.statistics import finite_mean
+
+# Columns of the area table that are averaged over V1 to V3: their header and decimals.
+QUALITY_COLUMNS = {
+    "snr": ("SNR", 1),
+    "variance_explained": ("R²", 2),
+    "split_half_angle_deg": ("Split-half angle\ndeg", 1),
+    "split_half_dice": ("Split-half Dice", 2),
+}
+SUMMARY_COLUMNS = {
+    "band_area_mm2": ("In the band\nmm²", 0),
+    "magnification_3deg_mm_per_deg": ("M at 3°\nmm/deg", 2),
+}
+
+
+def gathered_rows(group: GroupResult) -> list[dict[str, Any]]:
+    """Return a row for each participant, hemisphere and area."""
+    return [
+        {"participant_id": f"sub-{member.label}", **row}
+        for member in group.members
+        for row in member.tables.get("areas", ())
+    ]
+
+
+def quality_table(group: GroupResult) -> Table:
+    """Return a sortable row for each participant, linked to their report."""
+    headers = ["Participant", "Warnings", "Areas\nof 14", "Border atlas", "Template"]
+    headers += [header for header, _ in QUALITY_COLUMNS.values()]
+    headers += ["Motion\nmm", "Stimulus\ndeg", "From the others\nmm"]
+    rows = [_quality_row(group, member) for member in group.members]
+    caption = (
+        "Press a heading to sort, and a name to open that report. Border atlas and template name "
+        "the hemispheres that each one gave. SNR and split-half figures are means over V1 to V3. "
+        '"From the others" is how far the borders lie from everyone else\'s mean.'
+    )
+    return Table("Included", caption, headers, rows, sortable=True).without_empty_columns()
+
+
+def left_out_table(group: GroupResult) -> list[Table]:
+    """Return everyone who is missing from the group or from its template, with the reason."""
+    rows = [[label, "everything", reason] for label, reason in group.left_out.items()]
+    rows += [
+        [member.label, "the template", "No spherical registration (sphere.reg)."]
+        for member in group.members
+        if not member.registered
+    ]
+    cells = [[Cell(f"sub-{label}"), Cell(what), Cell(why)] for label, what, why in sorted(rows)]
+    caption = "Run the group level again once these are mended."
+    return [Table("Left out", caption, ["Participant", "From", "Why"], cells)] if rows else []
+
+
+def warnings_table(group: GroupResult) -> list[Table]:
+    """Return the warnings of the participants who were included all the same."""
+    rows = [
+        [Cell(f"sub-{member.label}", link=f"sub-{member.label}.html"), Cell(str(warning))]
+        for member in group.members
+        for warning in member.quality.get("warnings", ())
+    ]
+    caption = "To build the group without someone, name the others with --participant-label."
+    headers = ["Participant", "Warning"]
+    return [Table("Their warnings", caption, headers, rows, folded=len(rows) > 6)] if rows else []
+
+
+def summary_table(rows: Sequence[Mapping[str, Any]]) -> Table:
+    """Return each area's mean and standard deviation over the participants who have it."""
+    shown = [(key, hemi, *style) for key, style in SUMMARY_COLUMNS.items() for hemi in "LR"]
+    cells = []
+    for name, colour in AREA_COLOURS.items():
+        found = [row for row in rows if row["name"] == name and row["vertices"]]
+        sides = {hemi: [row for row in found if row["hemi"] == hemi] for hemi in "LR"}
+        edited = sum(row["edited"] for row in found)
+        cells.append(
+            [
+                Cell(name, colour=colour, mark=f"{edited} edited" if edited else None),
+                *(number(len(side)) for side in sides.values()),
+                *(_spread([row[key] for row in sides[hemi]], n) for key, hemi, _, n in shown),
+            ]
+        )
+    headers = ["Area", "Found L", "Found R"]
+    headers += [header.replace("\n", f" {hemi}\n") for _, hemi, header, _ in shown]
+    caption = (
+        "Mean and standard deviation of the surface area within the eccentricity "
+        f"band{band_in_words(rows)}, and of the linear magnification M. All columns are in "
+        "group/seg-visual_morph.tsv."
+    )
+    return Table("Areas across the cohort", caption, headers, cells).without_empty_columns()
+
+
+def _spread(values: Sequence[float], decimals: int) -> Cell:
+    finite, mean = [value for value in values if np.isfinite(value)], finite_mean(values)
+    deviation = f"± {np.std(finite, ddof=1):,.{decimals}f}" if len(finite) > 1 else None
+    return Cell(number(mean, decimals).text, mean, aside=deviation)
+
+
+def _quality_row(group: GroupResult, member: CohortMember) -> list[Cell]:
+    label, areas = member.label, member.tables.get("areas", ())
+    early = [row for row in areas if row["name"] in EARLY_AREAS]
+    atlases = [atlas for atlas in group.border_atlases.values() if label in atlas.participants]
+    distances_mm = [atlas.distance_mm[atlas.participants.index(label)] for atlas in atlases]
+    spaces = [each.space for each in group.templates if label in each.participants]
+    marks = ["edited"] * any(row["edited"] for row in areas)
+    marks += ["outlier"] * any(label in atlas.outliers for atlas in atlases)
+    return [
+        Cell(f"sub-{label}", link=f"sub-{label}.html", mark=", ".join(marks)),
+        number(len(member.quality.get("warnings", ()))),
+        number(sum(row["vertices"] > 0 for row in areas) if areas else None),
+        Cell(", ".join(atlas.hemi for atlas in atlases) or MISSING),
+        Cell(", ".join(spaces).replace("sym", "pooled") or MISSING),
+        *(
+            number(finite_mean([row[key] for row in early]), decimals)
+            for key, (_, decimals) in QUALITY_COLUMNS.items()
+        ),
+        number(member.quality.get("mean_framewise_displacement_mm"), 2),
+        number((member.eccentricity_range_deg or (None, None))[1], 1),
+        number(max(distances_mm, default=None), 1),
+    ]

@@ -1,0 +1,117 @@
+"""The group's report: which blocks it has."""
+
+from retinobids import __version__
+from retinobids.records.group import GroupResult
+from retinobids.report.figures import border_atlas as atlas_figures
+from retinobids.report.figures import template as template_figures
+from retinobids.report.figures.distortion import summary_plates
+from retinobids.report.figures.distortion_tables import detail_tables, figure_table
+from retinobids.report.figures.measurement_tables import area_table
+from retinobids.report.figures.template_errors import error_curve_plate, error_table, fit_table
+from retinobids.report.figures.value_table import value_table
+from retinobids.report.group.cohort import (
+    gathered_rows,
+    left_out_table,
+    quality_table,
+    summary_table,
+    warnings_table,
+)
+from retinobids.report.group.methods import group_methods
+from retinobids.report.page import Block, Section, Verdict, counted, render_page
+from retinobids.retinotopy.distortion.summary import Summary, pool
+
+# Past this many rows a browser is slow, and the stored table serves better.
+MAX_AREA_ROWS = 3000
+
+
+def group_page(group: GroupResult) -> str:
+    """Return the report as HTML."""
+    views = [template_figures.TemplateView(template) for template in group.templates]
+    atlases = [atlas for atlas in group.border_atlases.values() if atlas.probabilities.by_area]
+    probabilities = [atlas_figures.probability_plate(atlases)] if atlases else []
+    template: list[Block] = (
+        [*template_figures.template_plates(views), fit_table(group.templates)] if views else []
+    )
+    errors: list[Block] = [error_table(group.errors)] if group.errors else []
+    errors += template_figures.error_map_plates(views)
+    errors += [error_curve_plate(group.error_curves)] if group.error_curves else []
+    used = {
+        key: group.settings[key] for key in ("border_atlas", "template") if key in group.settings
+    }
+    settings = value_table("Settings", "Any of these can be changed with --config.", used)
+    sections = [
+        Section(
+            "Participants", [*left_out_table(group), quality_table(group), *warnings_table(group)]
+        ),
+        Section("Measurements", _measurements(group)),
+        Section("Distortion", _distortion(group)),
+        Section("Border atlas", _border_atlas(group)),
+        Section("Template", template),
+        Section("Prediction errors", errors),
+        Section("Probabilities", probabilities + template_figures.label_probability_plates(views)),
+        Section("Methods", [group_methods(group), *settings]),
+    ]
+    count = counted(len(group.members), "participant")
+    subtitle = " · ".join(filter(None, [group.dataset_name, count, f"retinobids {__version__}"]))
+    return render_page("Group", subtitle, _verdict(group), group.findings, sections)
+
+
+def _verdict(group: GroupResult) -> Verdict:
+    products = {"border atlas": group.border_atlases, "template": group.templates}
+    made = [name for name, product in products.items() if product]
+    warnings = len({finding for finding in group.findings if finding.level == "warning"})
+    warned = sum(bool(member.quality.get("warnings")) for member in group.members)
+    sentences = [f"The {' and the '.join(made)} {'were' if made[1:] else 'was'} built."] * bool(
+        made
+    )
+    sentences += [f"There is no {name}." for name in products if name not in made]
+    sentences += [f"Left out: {counted(len(group.left_out), 'participant')}."] * bool(
+        group.left_out
+    )
+    sentences += [f"Included despite warnings: {counted(warned, 'participant')}."] * bool(warned)
+    detail = " ".join(sentences)
+    figures = [("Included", f"{len(group.members)} of {len(group.members) + len(group.left_out)}")]
+    figures += [
+        (f"Leave-one-out {row.measure.removeprefix('polar_')}", f"{row.absolute:.2g}°")
+        for row in group.errors
+        if row.area == "All" and row.vertices
+    ]
+    if not made:
+        return Verdict("failed", "No atlas or template could be built", detail, figures)
+    if warnings or warned or group.left_out:
+        headline = "Check before use" + f": {counted(warnings, 'warning')}" * bool(warnings)
+        return Verdict("check", headline, detail, figures)
+    return Verdict("good", "Built without warnings", detail, figures)
+
+
+def _measurements(group: GroupResult) -> list[Block]:
+    rows = gathered_rows(group)
+    if not rows:
+        return []
+    everyone = [area_table(rows, folded=True)] if len(rows) <= MAX_AREA_ROWS else []
+    return [summary_table(rows), *everyone]
+
+
+def distortion_summaries(group: GroupResult) -> dict[str, Summary]:
+    corrected = [member for member in group.members if member.tables.get("distortion")]
+    return {member.label: member.tables["distortion"] for member in corrected}
+
+
+def _distortion(group: GroupResult) -> list[Block]:
+    named = {f"sub-{label}": each for label, each in distortion_summaries(group).items()}
+    if not named:
+        return []
+    pooled = pool(list(named.values()))
+    return [figure_table({"All": pooled} | named), *summary_plates(pooled), *detail_tables(pooled)]
+
+
+def _border_atlas(group: GroupResult) -> list[Block]:
+    atlases = list(group.border_atlases.values())
+    if not atlases:
+        return []
+    return [
+        atlas_figures.aligned_plate(atlases),
+        atlas_figures.variance_plate(atlases),
+        atlas_figures.spline_table(atlases),
+        *(atlas_figures.mode_widget(atlas) for atlas in atlases if len(atlas.model.modes)),
+    ]

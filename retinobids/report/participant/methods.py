@@ -1,0 +1,165 @@
+"""A participant's methods paragraph, written from what was really done."""
+
+from collections import Counter
+
+import numpy as np
+
+from retinobids import __version__
+from retinobids.records.participant import ParticipantResult
+from retinobids.records.settings import Settings
+from retinobids.report.drawing.flat_maps import HEMI_NAMES
+from retinobids.report.figures.protocol import describe_block
+from retinobids.report.page import Prose, counted
+from retinobids.report.references import with_references
+from retinobids.retinotopy.measurements.result import SPLIT_HALF, Measurements
+
+
+def participant_methods(
+    result: ParticipantResult, measurements: Measurements, settings: Settings
+) -> Prose:
+    """Return the paragraph, which leaves out every stage that did not run."""
+    return with_references(
+        [
+            f"Data were analysed with retinobids {__version__}.",
+            _stimuli(result),
+            _surfaces(result),
+            *_preprocessing(result),
+            *_confounds(result, settings),
+            *_maps(result, settings),
+            *_areas(result, settings),
+            *_measurements(measurements, settings),
+            _prediction(result),
+        ]
+    )
+
+
+def _stimuli(result: ParticipantResult) -> str:
+    runs = Counter(" with ".join(map(describe_block, run.stimulus)) for run in result.plan.runs)
+    shown = "; ".join(f"{words} ({counted(count, 'run')})" for words, count in runs.items())
+    return f"The stimuli were {shown}." if runs else ""
+
+
+def _surfaces(result: ParticipantResult) -> str:
+    if result.plan.surfaces is None:
+        tissue = "fMRIPrep's tissue maps" if result.plan.tissue_maps else "the T1-weighted image"
+        return f"White and pial surfaces of the occipital lobes were built from {tissue}."
+    return "Cortical surfaces were read from a FreeSurfer reconstruction (Fischl, 2012)."
+
+
+def _preprocessing(result: ParticipantResult) -> list[str]:
+    plan = result.plan
+    if plan.source == "fmriprep":
+        spaces = sorted({run.preprocessed.space for run in plan.runs if run.preprocessed})
+        return [
+            "Runs were preprocessed by fMRIPrep (Esteban et al., 2019) and read in "
+            f"{' and '.join(spaces)} space."
+        ]
+    if plan.source != "raw":
+        return []
+    return [
+        "Head motion was corrected within and across runs, and the mean image was registered "
+        "rigidly to the anatomy by mutual information and then by the contrast at the white "
+        "surface (Greve and Fischl, 2009).",
+        "Susceptibility distortion was corrected (Vasseur et al., 2010)."
+        if result.metrics.get("distortion_correction")
+        else "Susceptibility distortion was not corrected.",
+        "The data were interpolated once.",
+        "Slice times were taken into account." * bool(result.metrics.get("slice_timing")),
+    ]
+
+
+def _confounds(result: ParticipantResult, settings: Settings) -> list[str]:
+    alignment, runs = settings.alignment, result.motion
+    dropped = sum(int(run.dropped.sum()) for run in runs)
+    spikes = any((run.framewise_displacement_mm > alignment.spike_mm).any() for run in runs)
+    return [
+        f"Volumes before the steady state were left out ({dropped} in all)." * bool(dropped),
+        f"Volumes with more than {alignment.spike_mm:g} mm of framewise displacement were "
+        "regressed out, up to a quarter of a run." * spikes,
+        "The six motion parameters were nuisance regressors."
+        * (alignment.regress_motion and bool(runs)),
+    ]
+
+
+def _maps(result: ParticipantResult, settings: Settings) -> list[str]:
+    if result.maps is None:
+        return []
+    if result.maps.method == "imported":
+        return ["Maps of polar angle and eccentricity were fitted elsewhere and imported."]
+    metrics = result.maps.metrics
+    if result.maps.method == "prf":
+        origin = "estimated for the participant" if metrics.get("hrf_estimated") else "assumed"
+        peak_s = metrics.get("hrf_peak_s", settings.prf.hrf_peak_s)
+        return [
+            "An isotropic Gaussian population receptive field was fitted to each time series "
+            f"(Dumoulin and Wandell, 2008); the haemodynamic response was {origin}, with its peak "
+            f"at {peak_s:.1f} s.",
+            _assignment(result, settings),
+            "Sizes were corrected for the scatter of centres within each measurement."
+            * settings.prf.remove_scatter,
+        ]
+    return [
+        "Amplitude and phase at the stimulus frequency were fitted by least squares, with slow "
+        "drifts removed (Warnking et al., 2002).",
+        "The haemodynamic delay was measured from opposite directions of the stimulus."
+        if metrics.get("assumed_delay_s") is None
+        else f"A haemodynamic delay of {metrics['assumed_delay_s']:g} s was assumed.",
+        _assignment(result, settings),
+    ]
+
+
+def _assignment(result: ParticipantResult, settings: Settings) -> str:
+    phase = settings.phase
+    in_volume = all(
+        not run.preprocessed or run.preprocessed.space == "T1w" for run in result.plan.runs
+    )
+    if phase.assignment == "mixture":
+        return (
+            "Maps on the mid-thickness surface were estimated by modelling each "
+            f"{'voxel' if in_volume else 'time series'} as a mixture of the cortex that it covers."
+        )
+    near = f" and within {phase.max_distance_mm:g} mm of the mid-thickness surface" * in_volume
+    return (
+        f"Responses with an SNR above {phase.min_snr:g}{near} were averaged, weighted by squared "
+        f"SNR and a geodesic Gaussian (sigma {phase.sigma_mm:g} mm)."
+    )
+
+
+def _areas(result: ParticipantResult, settings: Settings) -> list[str]:
+    found = {hemi: areas.delineation for hemi, areas in result.areas.items()}
+    if not any(delineation.labels.any() for delineation in found.values()):
+        return []
+    edited = [HEMI_NAMES[hemi] for hemi, delineation in found.items() if delineation.edited]
+    return [
+        "The occipital cortex was flattened, and areas were labelled by fitting a smooth model of "
+        "the whole complex of areas to the maps."
+        if settings.areas.method == "model"
+        else "The occipital cortex was flattened, and areas were labelled from the sign of the "
+        "visual field ratio (Warnking et al., 2002).",
+        f"The {' and '.join(edited)} labels were then corrected by the user." * bool(edited),
+    ]
+
+
+def _measurements(measurements: Measurements, settings: Settings) -> list[str]:
+    band = settings.measurements
+    in_band = any(np.isfinite(row.band_area_mm2) for row in measurements.areas)
+    comparisons = {row.comparison == SPLIT_HALF for row in measurements.reliability}
+    between = ["two halves of the data" if half else "sessions" for half in sorted(comparisons)]
+    return [
+        f"Surface areas were measured at mid-thickness between {band.band_inner_deg:g}° and "
+        f"{band.band_outer_deg:g}° of eccentricity." * in_band,
+        f"Linear magnification was computed from the surface area in bins of {band.bin_octaves:g} "
+        "octaves of eccentricity E, and fitted by A / (E + e₂) (Horton and Hoyt, 1991)."
+        * bool(measurements.bins),
+        "Where the band came near an edge of the stimulus, its area was taken from that curve."
+        * any(row.band_fitted_fraction > 0 for row in measurements.areas),
+        f"Reliability was assessed between {' and between '.join(between)}." * bool(between),
+    ]
+
+
+def _prediction(result: ParticipantResult) -> str:
+    sentence = (
+        "Maps of V1 to V3 were predicted from anatomy by resampling a group template through the "
+        "spherical registration (Benson et al., 2014)."
+    )
+    return sentence * bool(result.prediction)

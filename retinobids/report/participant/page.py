@@ -1,0 +1,68 @@
+"""A participant's report: which blocks it has, in the order of the pipeline."""
+
+from dataclasses import asdict
+
+from retinobids import __version__
+from retinobids.records.participant import ParticipantResult
+from retinobids.records.settings import Settings
+from retinobids.report.figures.map_plates import MAIN_MAPS, PREDICTED_MAPS, QUALITY_MAPS, FlatMaps
+from retinobids.report.figures.runs import motion_plate, spectrum_plate
+from retinobids.report.figures.value_table import value_table
+from retinobids.report.figures.viewer import viewer_widget
+from retinobids.report.page import Block, Section, counted, render_page
+from retinobids.report.participant.areas import measurement_blocks, reliability_blocks
+from retinobids.report.participant.methods import participant_methods
+from retinobids.report.participant.scans import (
+    distortion_blocks,
+    protocol_blocks,
+    registration_blocks,
+)
+from retinobids.report.participant.verdict import participant_verdict
+from retinobids.report.participant.views import CONFIDENCE_NAMES, confidence_key, flat_maps
+from retinobids.retinotopy.measurements.result import Measurements
+
+SOURCES = {"raw": "raw", "fmriprep": "fMRIPrep"}
+METHODS = {"phase": "phase analysis", "prf": "pRF fit", "imported": "imported maps"}
+
+
+def participant_page(
+    result: ParticipantResult,
+    measurements: Measurements,
+    settings: Settings,
+    maps: FlatMaps | None = None,
+) -> str:
+    """Return the report as HTML; `maps` lets the caller use the drawn panels again."""
+    maps = maps or flat_maps(result, settings)
+    findings = (*result.findings, *measurements.findings)
+    spectra = result.maps.spectra if result.maps else ()
+    confidence = CONFIDENCE_NAMES[confidence_key(result)]
+    motion = [motion_plate(result.motion, settings.alignment.spike_mm)] if result.motion else []
+    viewer = [viewer_widget(maps.views, maps.scales, confidence)] if maps.scales else []
+    methods: list[Block] = [
+        participant_methods(result, measurements, settings),
+        *value_table("Quality figures", "As in the quality file.", result.metrics),
+        *value_table("Settings", "Any of these can be changed with --config.", asdict(settings)),
+    ]
+    sections = [
+        Section("Protocol", protocol_blocks(result)),
+        Section("Motion", motion),
+        Section("Registration", registration_blocks(result)),
+        Section("Distortion", distortion_blocks(result, maps)),
+        Section("Response", [spectrum_plate(spectra)] if spectra else []),
+        Section("Maps", maps.plates(*MAIN_MAPS[:2], *QUALITY_MAPS)),
+        Section("Areas", maps.plates(*MAIN_MAPS[2:])),
+        Section("Prediction", maps.plates(*PREDICTED_MAPS)),
+        Section("Explore", viewer),
+        Section("Measurements", measurement_blocks(measurements)),
+        Section("Reliability", reliability_blocks(result, measurements, maps)),
+        Section("Methods", methods),
+    ]
+    verdict = participant_verdict(result, measurements, findings)
+    return render_page(f"sub-{result.plan.label}", _subtitle(result), verdict, findings, sections)
+
+
+def _subtitle(result: ParticipantResult) -> str:
+    plan = result.plan
+    runs = counted(len(plan.runs), f"{SOURCES.get(plan.source)} run") if plan.runs else ""
+    method = METHODS[result.maps.method] if result.maps else "anatomy only"
+    return " · ".join(filter(None, [plan.dataset_name, runs, method, f"retinobids {__version__}"]))

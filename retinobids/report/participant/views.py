@@ -1,0 +1,72 @@
+"""A participant's result, turned into what the flat maps and the viewer show."""
+
+import numpy as np
+
+from retinobids.core.cortex import Hemi
+from retinobids.records.participant import ParticipantResult
+from retinobids.records.settings import Settings
+from retinobids.report.drawing.flat_maps import HemisphereView
+from retinobids.report.figures.map_plates import QUALITY_MAPS, FlatMaps
+from retinobids.retinotopy.areas.occipital import occipital_patch
+
+CONFIDENCE_NAMES = {"r2": "R²", "snr": "SNR", "weight": "Weight"}
+
+
+def flat_maps(result: ParticipantResult, settings: Settings) -> FlatMaps:
+    """Return the measured and predicted maps of each hemisphere."""
+    range_deg = result.maps.eccentricity_range_deg if result.maps else None
+    views = [_view(result, hemi, settings) for hemi in sorted(result.cortices)]
+    return FlatMaps(views, range_deg[1] if range_deg else None)
+
+
+def confidence_key(result: ParticipantResult) -> str:
+    """Return which of `CONFIDENCE_NAMES` the viewer's threshold applies to."""
+    hemispheres = result.maps.hemispheres.values() if result.maps else ()
+    known = {key for maps in hemispheres for key in maps.extras}
+    return next((key for key in CONFIDENCE_NAMES if key in known), "weight")
+
+
+def _view(result: ParticipantResult, hemi: Hemi, settings: Settings) -> HemisphereView:
+    cortex, areas, predicted = (
+        result.cortices[hemi],
+        result.areas.get(hemi),
+        result.prediction.get(hemi),
+    )
+    measured = result.maps.hemispheres.get(hemi) if result.maps else None
+    maps, confidence = {}, None
+    if measured:
+        field = measured.visual_field
+        maps = {"angle": field.angle_deg, "eccentricity": field.eccentricity_deg}
+        maps |= {key: measured.extras[key] for key in QUALITY_MAPS if key in measured.extras}
+        confidence = measured.extras.get(confidence_key(result), field.weight)
+        # Maps that came without weights have nothing to set a threshold on.
+        if len(np.unique(confidence[confidence > 0])) < 2:
+            confidence = None
+    if areas:
+        maps["ratio"] = areas.delineation.field_ratio
+        if areas.delineation.labels.any():
+            maps["areas"] = areas.delineation.labels
+    if predicted:
+        maps["predicted angle"] = predicted.angle_deg
+        maps["predicted eccentricity"] = predicted.eccentricity_deg
+        maps["predicted areas"] = predicted.labels
+    # An empty map of angle stays, to show that nothing was found.
+    maps = {key: each for key, each in maps.items() if key == "angle" or np.isfinite(each).any()}
+    if areas is None:
+        return HemisphereView(
+            cortex=cortex,
+            patch=occipital_patch(cortex, None, settings.areas),
+            maps=maps,
+            labels=predicted.labels if predicted and not measured else None,
+            confidence=confidence,
+        )
+    return HemisphereView(
+        cortex=cortex,
+        patch=areas.patch,
+        maps=maps,
+        labels=areas.delineation.labels,
+        borders=areas.delineation.borders,
+        inferred=areas.delineation.inferred,
+        confidence=confidence,
+        edited=areas.delineation.edited,
+    )

@@ -1,0 +1,125 @@
+"""From the responses of units to maps on both hemispheres."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+
+import numpy as np
+
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.series import Units
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.retinotopy.assignment.codes import Code
+from retinobids.retinotopy.assignment.decoding import decode
+from retinobids.retinotopy.assignment.mixture import unmix
+from retinobids.retinotopy.assignment.nearest import assign_nearest, nearest_kernel
+from retinobids.retinotopy.assignment.region import (
+    Region,
+    region_around,
+    responsive_units,
+    unit_positions,
+)
+from retinobids.retinotopy.assignment.response import Response
+from retinobids.retinotopy.estimate import HemisphereMaps
+from retinobids.retinotopy.phase.settings import PhaseSettings
+
+
+def phase_maps(
+    responses: Mapping[Code, Response],
+    unit_maps: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    units: Units,
+    cortices: Mapping[Hemi, Cortex],
+    settings: PhaseSettings,
+    *,
+    seed: int = 0,
+) -> dict[Hemi, HemisphereMaps]:
+    """Return each hemisphere's maps, which are all NaN if nothing responds.
+
+    `unit_maps` are further values of the units, each with its weights, to average on the cortex.
+    """
+    chi_square = np.sum([response.snr**2 for response in responses.values()], axis=0)
+    positions_mm = unit_positions(units, cortices, len(chi_square))
+    responsive = responsive_units(positions_mm, chi_square, 2 * len(responses))
+    region = region_around(positions_mm[responsive], cortices)
+    if not region.mesh.vertex_count:
+        return {hemi: _blank(cortex) for hemi, cortex in cortices.items()}
+
+    kernel = nearest_kernel(
+        units,
+        region,
+        len(chi_square),
+        sigma_mm=settings.sigma_mm,
+        max_distance_mm=settings.max_distance_mm,
+    )
+    given = list(responses.values())
+    if settings.assignment == "mixture":
+        assigned = unmix(given, units, region, sigma_mm=settings.sigma_mm, seed=seed)
+    else:
+        assigned = [assign_nearest(one, kernel, region, min_snr=settings.min_snr) for one in given]
+    on_cortex = dict(zip(responses, assigned, strict=True))
+
+    whole = decode(on_cortex, region, min_snr=settings.min_snr)
+    found = np.where(whole.weight > 0, 1, np.nan)
+    extras = {
+        "snr": found * np.sqrt(whole.weight),
+        "amplitude": found * np.sqrt(np.mean([np.abs(one.values) ** 2 for one in assigned], 0)),
+    }
+    for name, (values, weights) in unit_maps.items():
+        with np.errstate(invalid="ignore"):
+            extras[name] = found * (kernel @ (values * weights)) / (kernel @ weights)
+    parts = _decode_parts(on_cortex, region, settings.min_snr)
+    return {
+        hemi: _spread(whole, extras, parts, region, cortex) for hemi, cortex in cortices.items()
+    }
+
+
+def _decode_parts(
+    responses: Mapping[Code, Response], region: Region, min_snr: float
+) -> dict[str, VisualFieldMap]:
+    """Decode each half and session that has both coordinates, or all that there are."""
+    maps = {}
+    kinds = {code.is_angle for code in responses}
+    for name in dict.fromkeys(name for one in responses.values() for name in one.parts):
+        part = {
+            code: replace(one, values=one.parts[name], variance=2 * one.variance)
+            for code, one in responses.items()
+            if name in one.parts
+        }
+        if {code.is_angle for code in part} == kinds:
+            maps[name] = decode(part, region, min_snr=min_snr)
+    return maps
+
+
+def _spread(
+    whole: VisualFieldMap,
+    extras: Mapping[str, np.ndarray],
+    parts: Mapping[str, VisualFieldMap],
+    region: Region,
+    cortex: Cortex,
+) -> HemisphereMaps:
+    """Lay the region's maps out over all of one hemisphere's vertices."""
+
+    def full(values: np.ndarray, outside: float = np.nan) -> np.ndarray:
+        result = np.full(cortex.white.vertex_count, outside)
+        result[region.indices[cortex.hemi]] = values[region.rows(cortex.hemi)]
+        return result
+
+    def full_map(small: VisualFieldMap) -> VisualFieldMap:
+        maps = {entry.name: full(getattr(small, entry.name)) for entry in fields(small)}
+        return VisualFieldMap(**maps | {"weight": full(small.weight, 0.0)})
+
+    return HemisphereMaps(
+        visual_field=full_map(whole),
+        extras={name: full(values) for name, values in extras.items()},
+        halves=(full_map(parts["1"]), full_map(parts["2"])) if "1" in parts else None,
+        sessions={
+            name.removeprefix("ses-"): full_map(part)
+            for name, part in parts.items()
+            if name.startswith("ses-")
+        },
+    )
+
+
+def _blank(cortex: Cortex) -> HemisphereMaps:
+    nothing = np.full(cortex.white.vertex_count, np.nan)
+    field = VisualFieldMap(nothing, nothing, np.zeros(len(nothing)))
+    return HemisphereMaps(visual_field=field, extras={"snr": nothing})

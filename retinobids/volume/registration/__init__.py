@@ -1,0 +1,11 @@
+"""Rigid registration of images with each other and with surfaces."""
+
+__all__ = [
+    "boundary",
+    "coregistration",
+    "groups",
+    "matching",
+    "mutual_information",
+    "rigid",
+    "surfaces",
+]

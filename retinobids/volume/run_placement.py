@@ -1,0 +1,99 @@
+"""Where the anatomy lies in each group of runs, with and without distortion correction."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from retinobids.core.findings import Finding
+from retinobids.core.transform import apply_affine
+from retinobids.core.volume import Volume
+from retinobids.volume.fields.measured import Field
+from retinobids.volume.fields.placement import (
+    alignment_by_strength,
+    correction_findings,
+    field_coverage,
+    place_field,
+)
+from retinobids.volume.fields.warp import Encoding, Warp
+from retinobids.volume.intensity import signal_mask
+from retinobids.volume.registration.coregistration import (
+    LEAST_CONTRAST,
+    Anatomy,
+    Coregistration,
+    coregister,
+    in_t1w,
+)
+from retinobids.volume.registration.groups import RunGroup
+
+# The share of a run's signal that a field map must cover to be applied, and to pass unremarked.
+_LEAST_COVERAGE, _GOOD_COVERAGE = 0.2, 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The way from the T1w to a group's mean image.
+
+    Attributes
+    ----------
+    image
+        The mean that was registered: corrected if there is a `warp`.
+    """
+
+    group: RunGroup
+    image: Volume
+    registration: Coregistration
+    warp: Warp | None = None
+    findings: tuple[Finding, ...] = ()
+    metrics: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def in_t1w(self) -> Volume:
+        """The image, with its header in the T1w's frame."""
+        return in_t1w(self.image, self.registration.matrix)
+
+    def sources(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return where the signal of points in the T1w lies in the group's mean, and its gain."""
+        placed_mm = apply_affine(self.registration.matrix, points_mm)
+        return self.warp.distort(placed_mm) if self.warp else (placed_mm, np.ones(len(points_mm)))
+
+
+def place_uncorrected(group: RunGroup, anatomy: Anatomy) -> Placement:
+    """Register a group as it was acquired."""
+    return Placement(group, group.mean, coregister(group.mean, anatomy))
+
+
+def place_corrected(
+    plain: Placement, measured: Field, name: str, encoding: Encoding, anatomy: Anatomy
+) -> Placement:
+    """Correct a group with the field map called `name`, register it, and judge the correction."""
+    group, mean = plain.group, plain.image
+    signal = signal_mask(mean)
+    share, findings = float(field_coverage(measured, mean)[signal].mean()), []
+    if share < _GOOD_COVERAGE:
+        outcome = "was not applied" if share < _LEAST_COVERAGE else "was extrapolated to the rest"
+        message = (
+            f"By their headers, {name} covers {share:.0%} of the head in {group.names}, and "
+            f"{outcome}. It may belong to other runs: check IntendedFor or B0FieldSource."
+        )
+        findings.append(Finding("field-map-coverage", message))
+    if share < _LEAST_COVERAGE:
+        return Placement(group, mean, plain.registration, findings=tuple(findings))
+
+    warp = place_field(measured, mean, encoding)
+    corrected = warp.correct(mean)
+    registration = coregister(corrected, anatomy)
+    best, separations = max(plain.registration, registration, key=lambda each: each.contrast), {}
+    if best.contrast >= LEAST_CONTRAST:
+        separations = alignment_by_strength(measured, mean, encoding, warp, anatomy, best.matrix)
+    points_mm = mean.to_world(np.argwhere(signal)[::3])
+    shift_mm = np.linalg.norm(warp.distort(points_mm)[0] - points_mm, axis=1)
+    metrics = {
+        "field_map": name,
+        "readout_s": encoding.readout_s,
+        "median_shift_mm": round(float(np.median(shift_mm)), 2),
+        "shift_95th_percentile_mm": round(float(np.percentile(shift_mm, 95)), 2),
+        "separation_by_strength": {f"{k:g}": round(v, 2) for k, v in sorted(separations.items())},
+    }
+    findings += correction_findings(group.names, separations)
+    return Placement(group, corrected, registration, warp, tuple(findings), metrics)

@@ -1,0 +1,67 @@
+import nibabel as nib
+import numpy as np
+import pytest
+
+from retinobids.core.errors import InputError
+from retinobids.io.derivatives.edits import find_edits
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.formats.checksums import folder_checksums
+from retinobids.io.formats.labels import read_labels
+from retinobids.io.formats.writers import write_labels
+
+AUTOMATIC = np.array([0, 1, 1, 2, 7])
+
+
+def save_annotation(path, keys, names):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    table = np.array([[10 * k + 5, 20, 30, 0] for k in range(len(names))])
+    nib.freesurfer.write_annot(path, np.array(keys), table, names)
+
+
+@pytest.fixture
+def paths(tmp_path):
+    paths = ParticipantPaths(tmp_path, "01")
+    for desc in (None, "automatic"):
+        write_labels(paths.labels("L", desc), AUTOMATIC, "L")
+    save_annotation(paths.annotation("L"), [0, 1, 1, 2, 3], ["unknown", "V1", "V2v", "V3A"])
+    return paths
+
+
+def test_areas_are_known_by_name_however_an_editor_numbers_them(paths):
+    save_annotation(paths.annotation("L"), [-1, 2, 0, 1], ["HV4", "???", "v1", "unused"])
+    assert read_labels(paths.annotation("L")).tolist() == [0, 1, 6, 0]
+
+
+def test_an_unknown_area_is_named_with_the_nearest_one(paths):
+    save_annotation(paths.annotation("L"), [0, 1], ["V1", "V4"])
+    with pytest.raises(InputError, match=r"'V4'.*Did you mean 'hV4'"):
+        read_labels(paths.annotation("L"))
+
+
+@pytest.mark.parametrize("size", [0, 30, 400])
+def test_a_truncated_file_is_named(paths, size):
+    for path in (paths.labels("L"), paths.annotation("L")):
+        path.write_bytes(path.read_bytes()[: min(size, path.stat().st_size - 9)])
+        with pytest.raises(InputError, match=path.name):
+            read_labels(path)
+
+
+def test_saving_without_a_change_is_no_edit(paths):
+    assert find_edits(paths, {}) == {}
+
+
+def test_the_newer_edit_wins_and_two_new_ones_are_refused(paths):
+    write_labels(paths.labels("L"), np.array([0, 1, 1, 1, 1]), "L")
+    written = folder_checksums(paths.folder)
+    assert find_edits(paths, written)["L"].labels.tolist() == [0, 1, 1, 1, 1]
+    save_annotation(paths.annotation("L"), [0, 0, 0, 0, 0], ["V1"])
+    assert find_edits(paths, written)["L"].labels.tolist() == [1, 1, 1, 1, 1]
+    with pytest.raises(InputError, match="differently"):
+        find_edits(paths, {})
+
+
+def test_deleting_the_edited_file_returns_to_the_automatic_labels(paths):
+    save_annotation(paths.annotation("L"), [0, 0, 0, 0, 0], ["V1"])
+    written = folder_checksums(paths.folder)
+    paths.labels("L").unlink()
+    assert find_edits(paths, written) == {}

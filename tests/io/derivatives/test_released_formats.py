@@ -1,0 +1,67 @@
+"""Results that released versions stored must open, whole, for good.
+
+Each archive holds one simulated participant, with the picture emptied, and a template.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from retinobids import api
+from retinobids.io.derivatives.measurements import read_area_rows
+from retinobids.io.derivatives.names import FORMAT_VERSION
+from tests.support.stored_cohort import store_participant
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def released(request, tmp_path):
+    archive = Path(__file__).parents[2] / "data" / f"format-{request.param}.tar.xz"
+    shutil.unpack_archive(archive, tmp_path / "out", filter="data")
+    return tmp_path / "out"
+
+
+def test_a_participant_opens_whole(released):
+    stored = api.load_participant(released, "01")
+    assert stored.eccentricity_range_deg == (0.2, 8.5)
+    assert not stored.has_new_edits
+    assert len(read_area_rows(stored.paths)) >= 14
+    for hemi, side in (("L", 1), ("R", -1)):
+        labels, field = stored.labels(hemi), stored.visual_field(hemi)
+        assert stored.mesh(hemi).vertex_count == stored.sphere(hemi).vertex_count == len(labels)
+        assert set(labels) == {0, *api.AREA_LABELS.values()}
+        assert np.nanmedian(np.cos(np.radians(field.angle_deg[labels == 1]))) * side > 0.5
+        assert np.nanmedian(np.sin(np.radians(field.angle_deg[labels == 2]))) > 0.5
+        for half in stored.halves(hemi):
+            assert np.nanmedian(np.abs(half.eccentricity_deg - field.eccentricity_deg)) < 0.3
+        assert 4 < np.nanmedian(stored.vertex_map(hemi, "delay")) < 7
+        assert [border.name for border in stored.borders(hemi)] == list(api.BORDER_NAMES)
+        assert np.isin(np.flatnonzero(labels), stored.patch(hemi).indices).all()
+
+
+def test_a_template_predicts_the_maps_that_were_stored_with_it(released):
+    stem = f"{released}/tpl-fsaverage/anat/tpl-fsaverage_hemi-"
+    for hemi in "LR":
+        sphere = api.Mesh(*nib.load(f"{stem}{hemi}_den-10k_sphere.surf.gii").agg_data())
+        cortex = api.Cortex(hemi, sphere, sphere.vertices, sphere=sphere.vertices)
+        found = api.predict(str(released), {hemi: cortex})[hemi]
+        maps = f"{stem}{hemi}_atlas-retinobids_den-10k_"
+        np.testing.assert_array_equal(found.labels, nib.load(f"{maps}dseg.label.gii").agg_data())
+        for name, values in (
+            ("polarangle", found.angle_deg),
+            ("eccentricity", found.eccentricity_deg),
+        ):
+            written = nib.load(f"{maps}desc-{name}_statmap.func.gii").agg_data()
+            np.testing.assert_allclose(values, written, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_participant_joins_a_cohort_of_today(released):
+    store_participant(released, "02", seed=2, radius_deg=8.5)
+    (released.parent / "bids").mkdir()
+    api.run(released.parent / "bids", released, "group")
+    (index,) = released.glob("tpl-fsaverage/anat/*_desc-template_metrics.json")
+    assert json.loads(index.read_text())["Fits"]["L"]["Participants"] == ["sub-01", "sub-02"]

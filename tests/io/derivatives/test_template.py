@@ -1,0 +1,26 @@
+"""Format 1, spelt out: every later release must read it to the same result."""
+
+import numpy as np
+import pytest
+
+from retinobids.core.mesh import Mesh
+from retinobids.io.derivatives.template import read_templates
+from retinobids.io.formats.writers import write_surface
+
+INDEX = """{"FormatVersion": 1, "Spaces": {"R": {
+  "Projection": {"frame": [[1, 0, 0], [0, 1, 0], [0, 0, 1]], "linear": [[1, 0], [0, 1]]},
+  "Model": {"a_deg": 1.5, "b_deg": 60, "banding_deg": 2.5, "widths_rad": [0.99, 0.79, 0.38, 0.3],
+            "shear_width": 0.76, "dipole": "separate"},
+  "Placement": [[0.3995001, -0.0124948, -0.9], [-0.0199917, -0.2496876, 0]]}}}"""
+
+
+def test_format_1_gives_the_same_prediction_as_ever(tmp_path):
+    stem = f"{tmp_path}/tpl-fsaverage/anat/tpl-fsaverage_"
+    triangle = np.array([[-1.0, -1], [1, -1], [0, 1]])
+    # The sphere's point (1, 0, 0) is moved to where V2 has 45 degrees up, 5 degrees out.
+    for desc, shift in (("anatomical", (0, 0)), ("registered", (-0.31697, -0.19739))):
+        path = tmp_path / f"{stem}hemi-R_atlas-retinobids_desc-{desc}_flat.surf.gii"
+        write_surface(path, Mesh(triangle + shift, [[0, 1, 2]]), "R", kind="Flat")
+    (tmp_path / f"{stem}atlas-retinobids_desc-template_metrics.json").write_text(INDEX)
+    found = read_templates(tmp_path)["R"].at(np.array([[100.0, 0, 0]])).in_hemisphere("R")
+    assert np.ravel(found) == pytest.approx([135, 5, 2], abs=0.01)

@@ -1,0 +1,239 @@
+import json
+import shutil
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from retinobids.atlas.template.settings import TemplateSettings
+from retinobids.cli.main import main
+from retinobids.core.areas import AREA_LABELS
+from retinobids.core.errors import InputError, MissingInputError, NoMatchError
+from retinobids.core.visual_field import wrap_deg
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.stored import load_participant, read_table
+from retinobids.io.derivatives.template import describe_borrowed_atlas, template_files
+from retinobids.io.formats.writers import write_labels
+from retinobids.pipeline.group import run as group
+from retinobids.pipeline.group import template as group_template
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.participant.prediction import predict, prediction_findings
+from tests.support import benson
+from tests.support.simulated import person
+from tests.support.stored_cohort import store_cohort, store_participant, with_symmetric_sphere
+
+PREFIX = "tpl-fsaverage/anat/tpl-fsaverage_hemi-{}_atlas-retinobids_den-10k_"
+
+
+def run(root, *, labels=(), report=False, **template):
+    """Run the group level, and return the messages by their codes."""
+    config = root.parent / f"{root.name}.yaml"
+    config.write_text(json.dumps({"template": {"model_stiffness": 0.1, **template}}))
+    with pytest.MonkeyPatch.context() as patch:
+        if not report:
+            patch.setattr(group, "write_group_report", lambda *_: None)
+        group.run_group(
+            Options(bids_dir=root.parent, output_dir=root, config=config, participant_labels=labels)
+        )
+    findings = json.loads((root / "group/desc-quality_metrics.json").read_text())["findings"]
+    return {
+        code: " ".join(each["message"] for each in findings if each["code"] == code)
+        for code in {each["code"] for each in findings}
+    }
+
+
+def unregistered(cortex):
+    return replace(cortex, sphere=None)
+
+
+def values(path):
+    return nib.load(path).darrays[0].data
+
+
+def assert_predicts_the_mean_layout(prediction, hemi):
+    truth = person(variation=0.0).truth[hemi]
+    eccentricity = truth.field_map.eccentricity_deg
+    seen = (truth.labels > 0) & (truth.labels < 6) & (eccentricity > 1.5) & (eccentricity < 8)
+    assert np.mean((prediction.labels == truth.labels)[seen]) > 0.7
+    assert np.nanmedian(abs(wrap_deg(prediction.angle_deg - truth.field_map.angle_deg))[seen]) < 15
+    assert np.nanmedian(abs(prediction.eccentricity_deg - eccentricity)[seen]) < 0.5
+
+
+@pytest.fixture(scope="module")
+def motley(tmp_path_factory):
+    """Left hemispheres only; one smaller stimulus, one unregistered, and two half-written."""
+    root = tmp_path_factory.mktemp("motley") / "out"
+    store_cohort(root, 3, hemis="L")
+    store_participant(root, "narrow", seed=4, hemis="L", radius_deg=5.0, halves=False)
+    store_participant(root, "bare", seed=5, hemis="L", change=unregistered)
+    for label in ("cut", "killed"):
+        store_participant(root, label, seed=6, halves=False)
+    ParticipantPaths(root, "killed").provenance.unlink()
+    cut = ParticipantPaths(root, "cut").vertex_map("R", "eccentricity")
+    cut.write_bytes(cut.read_bytes()[:900])
+    write_labels(ParticipantPaths(root, "bare").labels("L"), np.ones(10242), "L")
+    return root, run(root, report=True)
+
+
+def test_each_irregular_participant_is_named_with_the_rule_applied(motley):
+    root, messages = motley
+    assert "sub-cut_hemi-R" in messages["participant-left-out"]
+    assert "sub-killed" in messages["participant-left-out"]
+    assert "sub-bare" in messages["not-registered"]
+    assert "labels of sub-bare changed" in messages["edits-not-applied"]
+    assert "5 degrees for sub-narrow" in messages["mixed-stimulus-extents"]
+    assert "no right template" in messages["no-template"]
+    assert not {"poor-template-fit", "mirrored-template", "folded-template"} & messages.keys()
+    fit = json.loads(template_files(root)[0].read_text())["Fits"]["L"]
+    assert fit["Participants"] == ["sub-01", "sub-02", "sub-03", "sub-narrow"]
+    assert fit["EccentricityRange"] == [1.25, 8.75]
+    assert "sub-killed" in (root / "group.html").read_text()
+
+
+def test_leave_one_out_beats_the_unregistered_model_on_maps_of_another_kind(motley):
+    rows = read_table(motley[0] / "group/leave_one_out.tsv")
+    assert list(rows[0]) == [
+        *("measure", "area", "absolute", "signed", "aggregate", "unregistered", "split_half")
+    ]
+    assert [row["area"] for row in rows] == ["V1", "V2", "V3", "All"] * 2
+    assert float(rows[3]["absolute"]) < 0.85 * float(rows[3]["unregistered"])
+    assert float(rows[7]["absolute"]) < float(rows[7]["unregistered"])
+    # The median difference of two halves, each with a noise of 8 degrees, less some smoothing.
+    assert 5 < float(rows[3]["split_half"]) < 0.6745 * 8 * np.sqrt(2) + 0.5
+
+
+def test_prediction_matches_the_truth_and_the_written_maps(motley):
+    root, _ = motley
+    predictions = predict(root, person(variation=0.0).cortices)
+    assert_predicts_the_mean_layout(predictions["L"], "L")
+    written = values(root / f"{PREFIX.format('L')}desc-polarangle_statmap.func.gii")
+    assert written == pytest.approx(predictions["L"].angle_deg, abs=0.01, nan_ok=True)
+    assert np.nanmax(predictions["L"].eccentricity_deg) > 40
+    assert ["Hemisphere R" in each.message for each in prediction_findings(predictions)] == [True]
+
+
+def test_predictions_in_another_folder_get_the_atlas_description(motley, tmp_path):
+    describe_borrowed_atlas(tmp_path, motley[0] / "tpl-fsaverage")
+    name = "atlas-retinobids_description.json"
+    assert (tmp_path / name).read_text() == (motley[0] / name).read_text()
+
+
+def test_area_probabilities_are_the_shares_of_the_registered_participants(motley):
+    root, _ = motley
+    labels = [load_participant(root, each).labels("L") for each in ("01", "02", "03", "narrow")]
+    for name, key in AREA_LABELS.items():
+        shares = values(root / f"{PREFIX.format('L')}label-{name}_probseg.func.gii")
+        assert shares == pytest.approx(np.mean(np.array(labels) == key, axis=0), abs=1e-3)
+
+
+def test_prediction_without_a_registration_or_a_template_says_so(motley, tmp_path):
+    cortices = person().cortices
+    with pytest.raises(MissingInputError, match=r"sphere\.reg"):
+        predict(motley[0], {hemi: unregistered(cortex) for hemi, cortex in cortices.items()})
+    with pytest.raises(MissingInputError, match="holds no template"):
+        predict(tmp_path, cortices)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"FormatVersion": 1', '"FormatVersion": 2', "Upgrade"),
+        ('"Placement"', '"Other"', "damaged"),
+        ('"a_deg": 1', '"a_deg": -1', "damaged"),
+        ("{", "", "not valid JSON"),
+    ],
+)
+def test_a_damaged_or_newer_template_is_refused(motley, tmp_path, old, new, message):
+    folder = shutil.copytree(motley[0] / "tpl-fsaverage", tmp_path / "copy")
+    index = template_files(folder)[0]
+    index.write_text(index.read_text().replace(old, new))
+    with pytest.raises(InputError, match=message):
+        predict(folder, person().cortices)
+
+
+def test_too_few_participants_stop_the_run_and_leave_earlier_results(motley, tmp_path):
+    root, _ = motley
+    for labels in (("01",), ("01", "killed"), ("01", "cut")):
+        with pytest.raises(InputError, match="too few participants have finished maps: sub-01"):
+            run(root, labels=labels)
+    with pytest.raises(NoMatchError, match="Did you mean 'narrow'"):
+        run(root, labels=("narow",))
+    with pytest.raises(MissingInputError, match="participant level"):
+        run(tmp_path / "empty")
+    assert template_files(root)
+
+
+def test_a_cohort_without_registrations_gets_a_report_and_no_stale_template(motley, tmp_path):
+    root = tmp_path / "out"
+    store_cohort(root, 2, change=unregistered, halves=False)
+    shutil.copytree(motley[0] / "tpl-fsaverage", root / "tpl-fsaverage")
+    assert "sub-01, sub-02" in run(root, report=True)["not-registered"]
+    assert (root / "group.html").is_file()
+    assert not (root / "tpl-fsaverage").exists()
+
+
+def test_pooled_left_hemispheres_predict_the_right_through_either_sphere(tmp_path):
+    root = tmp_path / "out"
+    store_cohort(root, 3, hemis="L", change=with_symmetric_sphere, halves=False)
+    assert "no-template" not in run(root, max_folds=0)
+    right = person(variation=0.0).cortices["R"]
+    carried = predict(root, {"R": right})["R"]
+    direct = predict(root, {"R": with_symmetric_sphere(right)})["R"]
+    assert_predicts_the_mean_layout(direct, "R")
+    assert np.nanmedian(abs(wrap_deg(carried.angle_deg - direct.angle_deg))) < 0.5
+    assert np.array_equal(values(root / f"{PREFIX.format('R')}dseg.label.gii"), carried.labels)
+
+
+def test_nothing_of_a_left_out_participant_reaches_their_fold(tmp_path, monkeypatch):
+    fits = []
+    fit_cohort = group_template.fit_cohort
+
+    def recorded(patch, contributions, settings, seed):
+        if "odd" not in {each.participant for each in contributions}:
+            fits.append(fit_cohort(patch, contributions, settings, seed))
+            return fits[-1]
+        return None
+
+    monkeypatch.setattr(group_template, "fit_cohort", recorded)
+    root = tmp_path / "out"
+    store_cohort(root, 2, hemis="L", halves=False)
+    for seed, radius_deg in ((7, 4.0), (8, 25.0)):
+        store_participant(root, "odd", seed=seed, radius_deg=radius_deg, hemis="L", halves=False)
+        run(root, model_stiffness=0)
+    first, second = (fit.registration for fit in fits)
+    assert np.array_equal(first.placed.affine, second.placed.affine)
+    assert first.stiffness_scores == second.stiffness_scores
+    assert np.array_equal(first.positions, second.positions)
+
+
+@pytest.mark.parametrize("bad", [{"max_folds": 1}, {"model_stiffness": -1}, {"min_coverage": 2}])
+def test_impossible_settings_are_refused_by_name(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        TemplateSettings(**bad)
+
+
+@pytest.mark.slow
+def test_imported_measured_maps_give_a_template_that_predicts_them(shared, tmp_path):
+    maps = benson.read_maps(shared, "lh")
+    sphere = benson.write_study(tmp_path, maps, participants=2, with_fsaverage=True)
+    start = [str(tmp_path / "bids"), str(tmp_path / "out")]
+    common = ["--skip-bids-validation", "--nprocs", "1"]
+    assert main([*start, "participant", "--maps-dir", str(tmp_path / "maps"), *common]) == 0
+    assert main([*start, "group", "--nprocs", "2"]) == 0
+    newcomer = ["--template", start[1], "--participant-label", "new"]
+    assert main([*start, "participant", *newcomer, *common]) == 0
+
+    out = tmp_path / "out"
+    assert (out / "tpl-fsaverage/anat/tpl-fsaverage_hemi-L_den-41k_sphere.surf.gii").is_file()
+    assert read_table(out / "group/leave_one_out.tsv")[0]["split_half"] == "n/a"
+    stem = "sub-new/anat/sub-new_{}_atlas-retinobids_desc-{}_statmap.{}"
+    limits = {"polarangle": 7.17, "eccentricity": 0.147}  # The authors' own residuals.
+    for (name, limit), measured in zip(limits.items(), benson.on_sphere(maps, sphere), strict=True):
+        errors = abs(
+            values(out / stem.format("hemi-L_space-fsnative", name, "func.gii")) - measured
+        )
+        assert np.nanmedian(errors) < limit
+        assert np.isfinite(errors).sum() > 0.7 * np.isfinite(measured).sum()
+    volume = nib.load(out / stem.format("space-T1w", "eccentricity", "nii.gz")).get_fdata()
+    assert np.isfinite(volume).sum() > 1000

@@ -1,0 +1,183 @@
+"""The pRF stage, from series on a simulated cortex to checked maps."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from retinobids.cli.main import main
+from retinobids.core.cortex import HEMIS
+from retinobids.core.errors import InputError
+from retinobids.core.series import VertexUnits
+from retinobids.io.derivatives.stored import load_participant
+from retinobids.pipeline.demo import Study, score_participant
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.participant.map_checks import check_maps
+from retinobids.pipeline.participant.prf import fit_prf_maps
+from retinobids.pipeline.participant.runs.prepared import PreparedRuns
+from retinobids.records.plan import Plan, PlannedRun
+from retinobids.records.settings import Settings
+from retinobids.retinotopy.prf.settings import PrfSettings
+from retinobids.retinotopy.stimulus.apertures import FieldGrid, render_apertures
+from retinobids.retinotopy.stimulus.bars import sweeping_bars
+from retinobids.retinotopy.stimulus.blocks import Apertures
+from retinobids.simulate.design import wedges_and_rings
+from retinobids.simulate.responses import ReceptiveFields, simulate_series
+from retinobids.simulate.score import score
+from tests.support.released import assert_keeps, output_names
+from tests.support.simulated import person, tiny_dataset
+
+BARS = sweeping_bars(onset_s=6, pixels=60)
+SWEEPS = {task: blocks[0] for task, blocks in wedges_and_rings(cycles=4).items()}
+GIVEN_HRF = Settings(prf=PrfSettings(estimate_hrf=False))
+TRUTHS = [person().truth[hemi] for hemi in HEMIS]
+OCCIPITAL = np.concatenate([person().cortices[h].white.vertices[:, 1] < -65 for h in HEMIS])
+
+
+@cache
+def scan(block, seed, signal_percent):
+    polar = np.hstack(
+        [[t.field_map.angle_deg, t.field_map.eccentricity_deg, t.size_deg] for t in TRUTHS]
+    )
+    fields, rng = ReceptiveFields.from_polar(*polar[:, OCCIPITAL]), np.random.default_rng(seed)
+    volumes = 128 if block is BARS else 72
+    return simulate_series(
+        fields, (block,), rng, volumes=volumes, signal_percent=signal_percent, noise_percent=0.5
+    )
+
+
+def analyse(shown, described=None, *, sessions=None, settings=GIVEN_HRF, signal_percent=8):
+    """Return the maps, and the codes of the warnings."""
+    runs = tuple(
+        PlannedRun(
+            name=f"run-{k}",
+            session=sessions and sessions[k],
+            path=Path(f"run-{k}_bold.nii"),
+            entities={},
+            metadata={},
+            repetition_time_s=2.0,
+            stimulus=(block,),
+        )
+        for k, block in enumerate(described or shown)
+    )
+    plan = Plan(label="01", dataset_name="", source="fmriprep", method="prf", runs=runs)
+    rows = np.split(np.where(OCCIPITAL, np.cumsum(OCCIPITAL) - 1, -1), 2)
+    prepared = PreparedRuns(
+        units=VertexUnits(dict(zip(HEMIS, rows, strict=True))),
+        series=lambda k: scan(shown[k], k, signal_percent),
+    )
+    options = Options(bids_dir=Path(), output_dir=Path())
+    maps = fit_prf_maps(plan, prepared, person().cortices, settings, options)
+    findings = [*maps.findings, *check_maps(plan, person().cortices, maps)[0]]
+    return maps, {finding.code for finding in findings if finding.level == "warning"}
+
+
+def errors(fields):
+    result = score(TRUTHS, fields, [truth.labels for truth in TRUTHS], 8.5)
+    return np.array([result.angle_error_deg, result.eccentricity_error_deg])
+
+
+def test_bars_give_maps_sizes_halves_and_sessions():
+    maps, warnings = analyse([BARS, BARS], sessions="ab", settings=Settings())
+    both = [maps.hemispheres[hemi] for hemi in HEMIS]
+    assert not warnings
+    assert maps.metrics["hrf_peak_s"] == pytest.approx(5, abs=0.3)
+    assert (errors([one.visual_field for one in both]) < [4, 0.2]).all()
+    for part in ([one.halves[1] for one in both], [one.sessions["b"] for one in both]):
+        assert (errors(part) < [6, 0.3]).all()
+    for one, truth in zip(both, TRUTHS, strict=True):
+        inside = np.abs(truth.field_map.eccentricity_deg - 4) < 3
+        ratio = (one.extras["size"] / truth.size_deg)[inside]
+        assert np.nanmedian(ratio) == pytest.approx(1, abs=0.15)
+        assert np.array_equal(one.visual_field.weight, np.nan_to_num(one.extras["fstat"]))
+        assert one.visual_field.valid[truth.labels == 0].mean() < 0.02
+
+
+def as_movie(block):
+    times_s = np.arange(0.25, 144, 0.5)
+    frames = render_apertures(
+        (block,), FieldGrid.uniform(8.5, 64), times_s, wedge_radii_deg=(0.2, 8.5)
+    )
+    return Apertures(frames=frames, width_deg=17, frame_s=0.5)
+
+
+@pytest.mark.parametrize("describe", [lambda block: block, as_movie])
+def test_two_wedges_are_told_apart_by_hemisphere(describe):
+    maps, warnings = analyse(list(SWEEPS.values()), list(map(describe, SWEEPS.values())))
+    assert not warnings
+    assert (errors([maps.hemispheres[hemi].visual_field for hemi in HEMIS]) < [4, 0.2]).all()
+
+
+@pytest.mark.parametrize(
+    ("frames", "code"),
+    [
+        (BARS.frames[:, ::-1], "mirrored-angles"),
+        (BARS.frames[:, :, ::-1], "mirrored-angles"),
+        (BARS.frames.transpose(0, 2, 1), "mirrored-angles"),
+        (BARS.frames[:, ::-1, ::-1].transpose(0, 2, 1), "mirrored-angles"),
+        (BARS.frames[:, ::-1, ::-1], "angle-offset"),
+        (BARS.frames[:, ::-1].transpose(0, 2, 1), "angle-offset"),
+        (BARS.frames[:, :, ::-1].transpose(0, 2, 1), "angle-offset"),
+    ],
+)
+def test_apertures_in_any_other_orientation_raise_a_warning(frames, code):
+    assert code in analyse([BARS], [replace(BARS, frames=frames)])[1]
+
+
+@pytest.mark.parametrize("onset_s", [1, 10])
+def test_a_wrong_onset_raises_a_warning(onset_s):
+    _, warnings = analyse([BARS], [replace(BARS, onset_s=onset_s)], settings=Settings())
+    assert "hrf-implausible" in warnings
+
+
+def test_a_run_with_another_runs_apertures_is_named():
+    backwards = replace(BARS, frames=BARS.frames[::-1])
+    maps, _ = analyse([BARS] * 3, [BARS, backwards, BARS])
+    (finding,) = (one for one in maps.findings if one.code == "runs-disagree")
+    assert "predict run-1." in finding.message
+
+
+def test_a_wedge_run_with_the_wrong_direction_raises_a_warning():
+    described = SWEEPS | {"wedgecw": replace(SWEEPS["wedgecw"], direction="ccw")}
+    assert "runs-disagree" in analyse(list(SWEEPS.values()), list(described.values()))[1]
+
+
+def test_noise_gives_no_map():
+    maps, warnings = analyse([BARS], signal_percent=0)
+    assert not any(one.visual_field.valid.any() for one in maps.hemispheres.values())
+    assert warnings
+
+
+@pytest.mark.parametrize(
+    ("shown", "described", "message"),
+    [
+        ([SWEEPS["wedgecw"]], None, "only wedges"),
+        ([SWEEPS["ringexp"]], None, "only rings"),
+        ([sweeping_bars(directions_deg=[0, 180])], None, "up from down"),
+        ([sweeping_bars(directions_deg=[45, 225])], None, "upper left from lower right"),
+        ([BARS], [replace(BARS, onset_s=6000)], "does not change"),
+    ],
+)
+def test_stimuli_that_cannot_locate_a_field_are_refused(shown, described, message):
+    with pytest.raises(InputError, match=message):
+        analyse(shown, described)
+
+
+@pytest.mark.slow
+def test_raw_bar_runs_give_areas_and_sizes_through_the_command(tmp_path):
+    runs = Study(participants=1, seed=0, bars=True, quick=True).design.runs
+    dataset = tiny_dataset(tmp_path, seed=3, runs=runs)
+    assert main([str(dataset.bids_dir), str(tmp_path / "out"), "participant", "--nprocs", "1"]) == 0
+    result = score_participant(dataset, tmp_path / "out", "01")
+    assert result.angle_error_deg < 5
+    assert result.eccentricity_error_deg < 0.25
+    assert min(result.dice[area] for area in ("V1", "V2", "V3")) > 0.8
+    assert_keeps("prf", output_names(tmp_path / "out"))
+    stored = load_participant(tmp_path / "out", "01")
+    assert not stored.quality["warnings"]
+    for hemi, truth in dataset.read_truth("01")[0].items():
+        inside = (np.abs(truth.field_map.eccentricity_deg - 4) < 3) & (truth.labels <= 5)
+        ratio = (stored.vertex_map(hemi, "size") / truth.size_deg)[inside]
+        assert np.nanmedian(ratio) == pytest.approx(1, abs=0.15)

@@ -1,0 +1,203 @@
+"""The command, from raw runs to derivatives, and what a second run does with them."""
+
+import errno
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from bids import BIDSLayout
+
+from retinobids import api
+from retinobids.cli.main import main
+from retinobids.core.visual_field import wrap_deg
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.formats import writers
+from retinobids.io.formats.checksums import folder_checksums
+from retinobids.io.formats.labels import read_labels
+from retinobids.io.inputs.maps.conventions import CONVENTIONS
+from retinobids.pipeline.participant import outputs
+from retinobids.pipeline.participant import run as participant
+from tests.support.released import assert_keeps, output_names
+from tests.support.retinotopies import dice_by_area
+from tests.support.simulated import tiny_dataset
+
+
+def command(bids_dir, output_dir, *flags):
+    return main(
+        [
+            str(bids_dir),
+            str(output_dir),
+            "participant",
+            "--skip-bids-validation",
+            "--nprocs",
+            "1",
+            *flags,
+        ]
+    )
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    dataset = tiny_dataset(folder)
+    assert command(dataset.bids_dir, folder / "out") == 0
+    return dataset, folder / "out"
+
+
+@pytest.fixture
+def copy(study, tmp_path):
+    """The dataset, and the paths of a copy of its results."""
+    shutil.copytree(study[1], tmp_path / "out")
+    return study[0].bids_dir, ParticipantPaths(tmp_path / "out", "01")
+
+
+def test_maps_and_areas_match_the_truth_without_a_warning(study):
+    stored, truth = api.load_participant(study[1], "sub-01"), np.load(study[0].truth_file("01"))
+    assert stored.quality["warnings"] == []
+    for hemi, key in (("L", "lh"), ("R", "rh")):
+        area, eccentricity = truth[f"{key}_area"], truth[f"{key}_eccentricity"]
+        band = (eccentricity >= 1) & (eccentricity <= 6.8)
+        early, field = band & (area > 0) & (area <= 5), stored.visual_field(hemi)
+        assert np.median(np.abs(wrap_deg(field.angle_deg - truth[f"{key}_angle"]))[early]) < 6
+        assert np.median(np.abs(field.eccentricity_deg - eccentricity)[early]) < 0.3
+        assert dice_by_area(area[band], stored.labels(hemi)[band])["V1"] > 0.85
+        assert [border.name for border in stored.borders(hemi)] == list(api.BORDER_NAMES)
+        assert (stored.patch(hemi).mesh.face_area_vectors()[:, 2] > 0).all()
+
+
+def test_the_released_files_columns_and_keys_are_written(study):
+    assert_keeps("participant", output_names(study[1]))
+
+
+def test_volumes_hold_the_surface_values_where_the_surface_is(study):
+    stored = api.load_participant(study[1], "01")
+    labels = nib.load(stored.paths.anat("space-T1w_seg-visual_dseg.nii.gz"))
+    angles = nib.load(stored.paths.func("space-T1w_desc-polarangle_statmap.nii.gz")).get_fdata()
+    for hemi in "LR":
+        v1 = stored.labels(hemi) == 1
+        at = nib.affines.apply_affine(np.linalg.inv(labels.affine), stored.mesh(hemi).vertices[v1])
+        voxels = tuple(np.round(at).astype(int).T)
+        assert np.mean(labels.get_fdata()[voxels] == 1) > 0.7
+        error = wrap_deg(angles[voxels] - stored.visual_field(hemi).angle_deg[v1])
+        assert np.nanmedian(np.abs(error)) < 3
+    assert np.isnan(angles).mean() > 0.95
+
+
+def test_exports_are_in_freesurfers_and_neuropythys_terms(study):
+    stored = api.load_participant(study[1], "01")
+    paths, labels, angle_deg = stored.paths, stored.labels("R"), stored.visual_field("R").angle_deg
+    exported = nib.load(paths.export("surf", "R", "retinobids_angle.mgz")).get_fdata().ravel()
+    error_deg = wrap_deg(CONVENTIONS["neuropythy"].angle_deg(exported) - angle_deg)
+    assert np.nanmax(np.abs(error_deg)) < 1e-3
+    assert (np.isnan(exported) == np.isnan(angle_deg)).all()
+    assert -90 < np.median(exported[labels == api.AREA_LABELS["V2v"]]) < 0
+    keys, _, names = nib.freesurfer.read_annot(paths.annotation("R"))
+    assert {names[key] for key in keys[labels == 6]} == {b"hV4"}
+    v1 = nib.freesurfer.read_label(paths.export("label", "R", "retinobids_V1.label"))
+    assert v1.tolist() == np.flatnonzero(labels == 1).tolist()
+
+
+def test_the_validator_finds_no_error_and_pybids_indexes_the_output(study):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    report = subprocess.run([validator, study[1], "--json"], capture_output=True, check=False)
+    issues = json.loads(report.stdout)["issues"]["issues"]
+    assert [issue for issue in issues if issue["severity"] == "error"] == []
+    layout = BIDSLayout(study[1], validate=False, is_derivative=True)
+    (found,) = layout.get(subject="01", hemi="L", desc="polarangle", extension=".func.gii")
+    assert found.get_metadata()["Units"] == "deg"
+    assert "90 straight up" in found.get_metadata()["Convention"]
+
+
+@pytest.mark.slow
+def test_the_same_input_gives_the_same_bytes_whatever_the_threads(study, tmp_path):
+    api.run(study[0].bids_dir, tmp_path, skip_bids_validation=True, nprocs=2)
+    assert folder_checksums(tmp_path) == folder_checksums(study[1])
+
+
+def test_a_rerun_skips_what_is_current(copy, monkeypatch):
+    monkeypatch.setattr(participant, "analyse_participant", None)
+    assert command(copy[0], copy[1].root) == 0
+
+
+@pytest.mark.slow
+def test_a_rerun_with_another_radius_changes_eccentricities_and_keeps_strangers(copy, tmp_path):
+    bids_dir, paths = copy
+    before = api.load_participant(paths.root, "01").visual_field("L")
+    (paths.folder / "notes.txt").write_text("mine")
+    protocol = (bids_dir / "code" / "retinobids.yaml").read_text()
+    (tmp_path / "wide.yaml").write_text(protocol.replace("0.2", "0.4").replace("8.5", "17"))
+    assert command(bids_dir, paths.root, "--protocol", str(tmp_path / "wide.yaml")) == 0
+    after = api.load_participant(paths.root, "01").visual_field("L")
+    np.testing.assert_allclose(after.eccentricity_deg, 2 * before.eccentricity_deg, rtol=1e-4)
+    assert (paths.folder / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.slow
+def test_a_full_disk_leaves_the_earlier_results_whole(copy, monkeypatch, capsys):
+    bids_dir, paths = copy
+    paths.flat("L").unlink()
+    before = folder_checksums(paths.root)
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(outputs, "write_participant_report", lambda *_: None)
+    monkeypatch.setattr(outputs, "write_measurements", full)
+    assert command(bids_dir, paths.root) == 74
+    assert "No space left" in capsys.readouterr().err
+    assert folder_checksums(paths.root) == before
+
+
+@pytest.mark.slow
+def test_corrections_are_used_marked_and_never_overwritten(copy):
+    bids_dir, paths = copy
+    automatic = read_labels(paths.labels("L"))
+    writers.write_labels(paths.labels("L"), np.where(automatic == 7, 0, automatic), "L")
+    paths.labels("L").write_bytes(paths.labels("L").read_bytes() + b"\n")
+    edited = paths.labels("L").read_bytes()
+    assert api.load_participant(paths.root, "01").has_new_edits
+
+    for seed in "01":
+        assert command(bids_dir, paths.root, "--random-seed", seed) == 0
+        stored = api.load_participant(paths.root, "01")
+        assert paths.labels("L").read_bytes() == edited
+        assert stored.quality["edited"] == ["L"]
+        assert not stored.has_new_edits
+        assert "V3d/V3A" not in [border.name for border in stored.borders("L")]
+        assert 7 not in read_labels(paths.annotation("L"))
+        assert 7 in read_labels(paths.labels("L", "automatic"))
+    rows = [
+        line.split("\t") for line in paths.anat("seg-visual_morph.tsv").read_text().splitlines()
+    ]
+    marks = {row[rows[0].index("hemi")]: row[rows[0].index("edited")] for row in rows[1:]}
+    assert marks == {"L": "true", "R": "false"}
+
+
+def test_another_programs_folder_is_not_written_into(study, tmp_path, capsys):
+    (tmp_path / "dataset_description.json").write_text('{"Name": "fMRIPrep"}')
+    assert command(study[0].bids_dir, tmp_path) == 73
+    assert "another dataset" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_api_analyses_in_memory_and_names_a_wrong_option(study):
+    result = api.analyse(study[0].bids_dir, "sub-01", skip_bids_validation=True)
+    stored = api.load_participant(study[1], "01")
+    np.testing.assert_array_equal(result.areas["L"].delineation.labels, stored.labels("L"))
+    with pytest.raises(api.RetinobidsError, match="Did you mean 'nprocs'"):
+        api.run(study[0].bids_dir, study[1], nproc=2)
+
+
+@pytest.mark.slow
+def test_pure_noise_gives_a_report_with_no_areas(tmp_path):
+    assert command(tiny_dataset(tmp_path, signal_percent=0).bids_dir, tmp_path / "out") == 0
+    stored = api.load_participant(tmp_path / "out", "01")
+    assert [warning[:21] for warning in stored.quality["warnings"]] == ["No retinotopic signal"]
+    assert not stored.labels("L").any()
+    assert not stored.labels("R").any()

@@ -1,0 +1,274 @@
+import shutil
+
+import numpy as np
+import pytest
+
+from retinobids.cli.main import main
+from retinobids.core.errors import (
+    InputError,
+    InvalidBidsError,
+    MissingInputError,
+    NoMatchError,
+    UsageError,
+)
+from retinobids.io.inputs.runs import load_raw_run
+from retinobids.io.protocol.reader import read_protocol
+from retinobids.pipeline.planning.dataset import check_dataset
+from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.pipeline.planning.text import describe_plan
+from tests.support import small_datasets as small
+from tests.support.small_datasets import PROTOCOL, codes, plan_of, write_json, write_run
+
+
+@pytest.fixture
+def root(tmp_path):
+    return small.small_dataset(tmp_path / ".hidden folder [1]" / "bids")
+
+
+def names(plan):
+    return [run.name for run in plan.runs]
+
+
+def test_a_clean_dataset_has_no_findings_and_lists_what_it_reads(root):
+    plan = plan_of(root)
+    assert (plan.source, plan.method, plan.findings) == ("raw", "phase", ())
+    assert [(run.name, run.repetition_time_s) for run in plan.runs] == [
+        ("task-ring", 2),
+        ("task-wedge", 2),
+    ]
+    everything = {path for path in root.rglob("*") if path.is_file()}
+    assert set(plan.input_files) == everything - {root / "dataset_description.json"}
+    assert "wedge, ccw, starting at 90 deg; period 32 s, from 8 s" in describe_plan(plan)
+
+
+def test_sessions_phase_images_and_other_tasks(root):
+    shutil.rmtree(root / "sub-01")
+    t1w = root / "sub-01/ses-anat/anat/sub-01_ses-anat_T1w.nii"
+    small.write_image(t1w, small.head(), small.T1W_AFFINE)
+    for name in ("ses-1_task-ring_part-mag", "ses-1_task-ring_part-phase", "ses-1_task-rest"):
+        write_run(root, name)
+    write_run(root, "ses-2_task-wedge_run-10")
+    write_run(root, "ses-2_task-wedge_run-2", EchoTime=0.03)
+    plan = plan_of(root)
+    assert names(plan) == ["ses-1_task-ring", "ses-2_task-wedge_run-2", "ses-2_task-wedge_run-10"]
+    assert "part-mag" in plan.runs[0].path.name
+    assert plan.runs[1].metadata == {"RepetitionTime": 2, "TaskName": "wedge", "EchoTime": 0.03}
+    assert codes(plan.findings, "note") == codes(plan.findings) == ["runs-left-out"]
+    one = plan_of(root, session_labels=("1",))
+    assert (names(one), one.t1w) == (["ses-1_task-ring"], t1w)
+    with pytest.raises(NoMatchError, match="Did you mean 'anat'"):
+        plan_of(root, session_labels=("anta",))
+
+
+def test_of_several_t1w_images_freesurfers_input_is_chosen(root):
+    centre = small.T1W_AFFINE @ [28, 18, 17, 1]
+    small.write_freesurfer(
+        root / "derivatives/freesurfer/sub-01", small.conformed(None, centre[:3])
+    )
+    anat = root / "sub-01/anat"
+    (anat / "sub-01_T1w.nii.gz").rename(anat / "sub-01_run-2_T1w.nii.gz")
+    small.write_image(anat / "sub-01_run-1_T1w.nii.gz", np.ones((4, 4, 4)))
+    assert plan_of(root).t1w.name == "sub-01_run-2_T1w.nii.gz"
+    filters = write_json(root.parent / "f.json", {"t1w": {"run": 1}})
+    assert plan_of(root, bids_filter_file=filters).t1w.name == "sub-01_run-1_T1w.nii.gz"
+
+
+def test_filters_are_fmripreps(root):
+    write_run(root, "task-ring_acq-fast")
+
+    def filtered(**bold):
+        path = write_json(root.parent / "f.json", {"bold": {"datatype": "func", **bold}, "t2w": {}})
+        return names(plan_of(root, bids_filter_file=path))
+
+    assert filtered(acquisition=None, suffix="bold") == ["task-ring", "task-wedge"]
+    assert filtered(acquisition="*") == filtered(acq=["fast"]) == ["task-ring_acq-fast"]
+    with pytest.raises(NoMatchError, match=r"task: rign.*Did you mean 'ring'"):
+        filtered(task="rign")
+    with pytest.raises(UsageError, match="Did you mean 'session'"):
+        filtered(sesion="1")
+
+
+def test_echoes_make_one_run(root):
+    (root / "sub-01/func/sub-01_task-ring_bold.nii.gz").unlink()
+    write_run(root, "task-ring_echo-1", small.noise(), EchoTime=0.015)
+    write_run(root, "task-ring_echo-2", small.noise() / 2, EchoTime=0.04)
+    plan = plan_of(root)
+    assert names(plan) == ["task-ring", "task-wedge"]
+    # The echoes' sensitivities TE exp(-TE / 40 ms) are as 0.412 to 0.588.
+    np.testing.assert_allclose(load_raw_run(plan.runs[0])[0].data, 0.706 * small.noise(), rtol=1e-3)
+
+
+def test_a_misspelt_task_or_participant_gets_the_nearest_spelling(root):
+    with pytest.raises(NoMatchError, match=r"sub-1\. Did you mean '01'"):
+        plan_of(root, participant_labels=("1",))
+    small.write_protocol(root, PROTOCOL.replace("task: wedge", "task: wedg"))
+    with pytest.raises(NoMatchError, match=r"entry 1: no run matches .*Did you mean 'wedge'"):
+        plan_of(root)
+    small.write_protocol(root, PROTOCOL.replace("task: ", "task: elsewhere"))
+    with pytest.raises(NoMatchError, match=r"no run of sub-01.*Available: ring, wedge"):
+        plan_of(root)
+
+
+def test_an_entry_without_runs_is_a_warning_unless_somebody_else_has_them(root):
+    (root / "sub-01/func/sub-01_task-ring_bold.nii.gz").unlink()
+    assert codes(plan_of(root).findings, "warning") == ["entry-unmatched"]
+    write_run(root, "task-ring", label="02")
+    assert (
+        codes(plan_of(root).findings) == codes(plan_of(root).findings, "note") == ["entry-unused"]
+    )
+
+
+def test_the_sidecars_repetition_time_wins_with_a_warning(root):
+    write_run(root, "task-ring", RepetitionTime=1.5)
+    plan = plan_of(root)
+    assert plan.runs[0].repetition_time_s == 1.5
+    assert codes(plan.findings, "warning") == ["repetition-time-mismatch"]
+
+
+@pytest.mark.parametrize(
+    ("value", "said"), [(None, "no sidecar gives"), (2000, "not milliseconds"), ("2", "quotes")]
+)
+def test_a_bad_repetition_time_is_named(root, value, said):
+    write_run(root, "task-ring", RepetitionTime=value)
+    with pytest.raises(InputError, match=said):
+        plan_of(root)
+
+
+@pytest.mark.parametrize(
+    ("timing", "code"),
+    [
+        ("cycles: 8", "stimulus-outlasts-run"),
+        ("cycles: 2", None),
+        ("period_s: 4", "period-too-short"),
+    ],
+)
+def test_timing_is_held_against_the_runs_length(root, timing, code):
+    small.write_protocol(root, PROTOCOL + f"    {timing}\n")
+    assert codes(plan_of(root).findings) == ([code] if code else [])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sub-01/func/sub-01_task-ring_bold.nii.gz",
+        "task-ring_bold.json",
+        "derivatives/freesurfer/sub-01/surf/rh.white",
+    ],
+)
+def test_an_unfetched_input_is_named_before_any_work(root, name):
+    small.make_unfetched(root / name)
+    with pytest.raises(MissingInputError, match=f"{name}: it is a git-annex link"):
+        plan_of(root)
+
+
+def test_files_that_are_not_needed_may_be_unfetched(root):
+    small.make_unfetched(write_run(root, "task-rest"))
+    small.make_unfetched(root / "task-rest_bold.json")
+    small.make_unfetched(root / "derivatives/freesurfer/sub-01/mri/orig.mgz")
+    assert names(plan_of(root, skip_bids_validation=False)) == ["task-ring", "task-wedge"]
+
+
+def test_nan_is_interpolated_in_time(root):
+    data = np.broadcast_to(np.arange(40.0), (4, 4, 3, 40)).copy()
+    data[0, 0, 0], data[1, 0, 0, 7] = np.nan, np.inf
+    write_run(root, "task-ring", data)
+    image, findings = load_raw_run(plan_of(root).runs[0])
+    assert (image.data[0, 0, 0] == 0).all() and image.data[1, 0, 0, 7] == 7
+    assert codes(findings, "note") == ["nan-voxels"]
+
+
+def test_anatomy_alone_is_enough_for_a_template_and_only_for_that(root):
+    shutil.rmtree(root / "sub-01/func")
+    shutil.rmtree(root / "code")
+    plan = plan_participant(small.options_for(root, template=root.parent), "01")
+    assert (plan.source, codes(plan.findings)) == ("none", ["anatomy-only"])
+    with pytest.raises(MissingInputError, match="holds no template"):
+        plan_of(root, template=root.parent)
+    with pytest.raises(MissingInputError, match="no BOLD run"):
+        plan_of(root)
+
+
+def test_either_a_t1w_or_surfaces_may_be_missing_but_not_both(root):
+    shutil.move(root / "sub-01/anat", root.parent)
+    assert plan_of(root).t1w.name == "orig.mgz"
+    shutil.rmtree(root / "derivatives")
+    with pytest.raises(MissingInputError, match="no T1w image"):
+        plan_of(root)
+    shutil.move(root.parent / "anat", root / "sub-01")
+    plan = plan_of(root)
+    assert (plan.surfaces, codes(plan.findings)) == (None, ["surfaces-from-t1w"])
+    with pytest.raises(MissingInputError, match="it has no subject sub-01"):
+        plan_of(root, fs_subjects_dir=root.parent)
+
+
+def test_a_folder_that_was_named_is_used_or_refused(root):
+    subject = root / "derivatives/freesurfer/sub-01"
+    assert plan_of(root, fs_subjects_dir=subject).surfaces.folder == subject
+    with pytest.raises(MissingInputError, match="code: it has no sub-01"):
+        plan_of(root, fmriprep_dir=root / "code")
+
+
+def test_apertures_choose_the_prf_method(root):
+    np.save(root / "code/bars.npy", np.eye(40)[:, :36].reshape(40, 6, 6))
+    entry = (
+        "  - {match: {task: ring}, stimulus: apertures, file: bars.npy, width_deg: 9, onset_s: 0}"
+    )
+    small.write_protocol(root, PROTOCOL + entry)
+    plan = plan_of(root)
+    assert (plan.method, plan.findings) == ("prf", ())
+    assert root / "code/bars.npy" in plan.input_files
+    with pytest.raises(UsageError, match="have no phase"):
+        plan_of(root, method="phase")
+
+
+def test_validation_stops_only_for_what_is_read(root, caplog, monkeypatch):
+    monkeypatch.setenv("HOME", str(root / "dataset_description.json"))  # Not even root can write.
+    options = small.options_for(root, skip_bids_validation=False, participant_labels=("01",))
+    (root / "notes.txt").write_text("stray")
+    (root / "participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")
+    write_run(root, "run-1_task-ring", label="02")
+    with caplog.at_level("INFO"):
+        assert check_dataset(options) == ["01"]
+    assert "notes.txt" in caplog.text and "participants" not in caplog.text
+    with pytest.raises(InvalidBidsError, match="sub-02_run-1_task-ring_bold"):
+        check_dataset(small.options_for(root, skip_bids_validation=False))
+    (root / "dataset_description.json").unlink()
+    with pytest.raises(InvalidBidsError, match="dataset_description"):
+        check_dataset(options)
+
+
+def test_the_starter_is_a_protocol_with_the_datas_period(root):
+    shutil.rmtree(root / "code")
+    data = small.noise((10, 10, 10, 140))
+    data[:3] += 2 * np.cos(2 * np.pi * (np.arange(140) * 2 / 27.3 + small.noise((3, 10, 10, 1), 1)))
+    write_run(root, "task-ring", data)
+    write_run(root, "task-wedge", small.noise((10, 10, 10, 140)))
+    with pytest.raises(MissingInputError, match="there is no protocol") as caught:
+        plan_of(root)
+    starter = read_protocol(small.write_protocol(root, caught.value.remedy.split("\n\n")[1]))
+    ring, wedge = (starter.describe({"task": task}) for task in ("ring", "wedge"))
+    assert (ring["stimulus"], ring["period_s"]) == ("ring", pytest.approx(27.3, abs=0.2))
+    assert (wedge["stimulus"], wedge["period_s"], wedge["direction"]) == ("wedge", None, None)
+    with pytest.raises(InputError, match="`start_angle_deg` for task-wedge"):
+        plan_of(root)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "status", "said"),
+    [
+        (PROTOCOL, 0, "Runs: 2, raw"),
+        (PROTOCOL.replace("task: ring", "task: rings"), 18, "Did you mean 'ring'?"),
+        (PROTOCOL.replace("ccw", "left"), 65, "`direction` cannot be 'left'"),
+        (None, 66, "\n  - match: {task: ring}\n"),
+    ],
+    ids=["plan", "unmatched", "bad value", "missing"],
+)
+def test_the_command_gives_one_message_and_its_status(tmp_path, capfd, protocol, status, said):
+    root = small.small_dataset(tmp_path / "bids", protocol=protocol)
+    write_run(root, "task-ring", label="02")
+    chosen = ["--participant-label", "01"] if protocol else []
+    arguments = [str(root), str(tmp_path / "out"), "participant", "--skip-bids-validation"]
+    assert main([*arguments, "--dry-run", *chosen]) == status
+    printed = "".join(capfd.readouterr())
+    assert printed.count(said) == 1 and "Traceback" not in printed
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import trimesh
+from scipy.spatial import Delaunay
+from skimage.color import rgb2lab
+
+from retinobids.core.mesh import Mesh
+from retinobids.report.drawing import colours, light_mesh, scales
+from retinobids.report.drawing.flat_canvas import FlatCanvas, MeshRaster
+from retinobids.report.drawing.legends import wheel
+from retinobids.report.drawing.shading import GYRUS_GREY, fold_greys
+from retinobids.report.figures.slices import cross_section
+from tests.support.reports import mapped_participant
+
+# Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB.
+VISION = {
+    "normal": np.eye(3),
+    "protanopia": [[0.152, 1.053, -0.205], [0.115, 0.786, 0.099], [-0.004, -0.048, 1.052]],
+    "deuteranopia": [[0.367, 0.861, -0.228], [0.280, 0.673, 0.047], [-0.012, 0.043, 0.969]],
+    "tritanopia": [[1.256, -0.077, -0.179], [-0.078, 0.931, 0.148], [0.005, 0.691, 0.304]],
+}
+
+
+def as_seen(rgba, vision):
+    return rgb2lab(np.clip(rgba[:, :3] ** 2.2 @ np.transpose(VISION[vision]), 0, 1) ** (1 / 2.2))
+
+
+@pytest.mark.parametrize("vision", VISION)
+def test_angles_30_degrees_apart_never_look_alike(vision):
+    angles = np.arange(-180.0, 180, 5)
+    lab = as_seen(scales.ANGLE_SCALE.rgba(angles), vision)
+    apart = np.abs((angles[:, None] - angles + 180) % 360 - 180) >= 30
+    assert np.linalg.norm(lab[:, None] - lab, axis=2)[apart].min() > 10
+
+
+@pytest.mark.parametrize("vision", VISION)
+def test_eccentricity_darkens_and_the_ratios_signs_differ(vision):
+    steps = np.linspace(0, 1, 9)
+    assert (np.diff(as_seen(colours.ECCENTRICITY_COLOURMAP(steps), vision)[:, 0]) < 0).all()
+    negative, positive = as_seen(colours.RATIO_COLOURMAP([0.0, 1.0]), vision)
+    assert np.linalg.norm(negative - positive) > 50
+
+
+@pytest.mark.parametrize("hemi", ["L", "R"])
+def test_the_wheel_is_cyclic_and_shows_the_maps_colours(hemi):
+    rgba, disc = scales.ANGLE_SCALE.rgba, wheel(scales.ANGLE_SCALE, hemi, 101)
+    for seam in ([179.9, -179.9], [0.1, -0.1]):
+        assert np.ptp(rgba(np.array(seam), hemi), axis=0).max() < 0.03
+    at_right_top_left_bottom = disc[[50, 10, 50, 90], [90, 50, 10, 50]]
+    expected = rgba(np.array([0.0, 90, 180, -90]), hemi)
+    np.testing.assert_allclose(at_right_top_left_bottom, expected, atol=0.03)
+    assert expected[1, 0] > expected[1, 2]
+
+
+@pytest.mark.parametrize("values", [[np.nan], [0.0, 0.0], [5.5, 5.5], [-3.0, 1e6]])
+def test_a_scale_always_has_a_range(values):
+    for from_zero in (True, False):
+        scale = scales.magnitude_scale("", "", [np.array(values)], from_zero=from_zero)
+        assert scale.limits[0] < scale.limits[1]
+        assert 2 <= len(scale.ticks) <= 8
+
+
+def test_pixels_interpolate_a_plane_exactly_and_leave_no_gap():
+    inside = np.random.default_rng(0).uniform(0, [4, 2], (200, 2))
+    points = np.vstack([inside, [[0, 0], [4, 0], [0, 2], [4, 2]]])
+    raster = MeshRaster(Mesh(points, Delaunay(points).simplices), (1, 5, 0, 2))
+    x = 1 + (np.arange(raster.columns) + 0.5) * 4 / raster.columns
+    y = (np.arange(raster.rows)[:, None] + 0.5) * 2 / raster.rows
+    np.testing.assert_allclose(raster.image(1 + points @ [1, 3]), (1 + x + 3 * y) * (x < 4), 1e-5)
+
+
+@pytest.mark.parametrize("hemi", ["L", "R"])
+def test_flat_maps_have_dorsal_up_and_are_not_mirrored(hemi):
+    result = mapped_participant()
+    areas = result.areas[hemi]
+    canvas = FlatCanvas(result.cortices[hemi], areas.patch, areas.delineation.labels > 0)
+    labels = areas.delineation.labels[canvas.indices]
+    assert canvas.mesh.vertices[labels == 3, 1].mean() > canvas.mesh.vertices[labels == 2, 1].mean()
+    assert (canvas.mesh.face_area_vectors()[:, 2] > 0).all()
+
+
+def test_convex_cortex_is_light():
+    ball = trimesh.creation.icosphere(3, 30)
+    assert fold_greys(Mesh(ball.vertices, ball.faces)).min() == pytest.approx(GYRUS_GREY, abs=0.01)
+
+
+def test_a_section_of_a_sphere_is_a_circle():
+    ball = trimesh.creation.icosphere(4, 50)
+    segments = cross_section(ball.vertices, ball.faces, 1, 30.0)
+    np.testing.assert_allclose(np.linalg.norm(segments, axis=2), 40, rtol=0.005)
+    length = np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1).sum()
+    assert length == pytest.approx(2 * np.pi * 40, rel=0.005)
+
+
+@pytest.mark.parametrize("most", [300, 5000])
+def test_a_light_mesh_is_bounded_and_keeps_its_patch_first(monkeypatch, most):
+    monkeypatch.setattr(light_mesh, "MAX_PATCH_VERTICES", most)
+    monkeypatch.setattr(light_mesh, "MAX_OTHER_VERTICES", 400)
+    ball = trimesh.creation.icosphere(5, 50)
+    patch = np.flatnonzero(ball.vertices[:, 1] < -30)
+    light = light_mesh.lighten(Mesh(ball.vertices, ball.faces), patch)
+    assert light.mesh.vertex_count == min(most, len(patch)) + 400
+    assert np.isin(light.indices[: light.patch_vertices], patch).all()
+    assert light.mesh.faces[: light.patch_faces].max() < light.patch_vertices
+    assert light.mesh.face_areas.sum() == pytest.approx(ball.area, rel=0.1)
+    radii = np.linalg.norm(light_mesh.inflate(light.mesh), axis=1)
+    assert 35 < radii.min() <= radii.max() < 60
