@@ -23,9 +23,10 @@ from scipy.spatial import cKDTree
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from nibabel.affines import apply_affine
+
 from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.io.formats.images import read_volume
 from retinobids.io.inputs.bundled import read_brain_template, read_mni_volume

@@ -17,7 +17,7 @@ from scipy.optimize import curve_fit
 
 from retinobids.io.derivatives.measurements import read_area_rows
 from retinobids.io.derivatives.names import ParticipantPaths
-from retinobids.io.derivatives.stored import read_table
+from retinobids.io.formats.tables import read_table
 
 GROUPS = {"V1": ("V1",), "V2, V3": ("V2v", "V2d", "V3v", "V3d"), "hV4, V3A": ("hV4", "V3A")}
 TOLERANCE_PERCENT = 10

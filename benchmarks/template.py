@@ -25,7 +25,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from retinobids.atlas.template.placement import paper_placement
 from retinobids.atlas.template.registration import register, residuals
 from retinobids.atlas.template.settings import TemplateSettings
-from retinobids.io.derivatives.stored import read_table
+from retinobids.io.formats.tables import read_table
 from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.surface.deformation import signed_areas
 from retinobids.surface.subdivision import subdivide_cortex

@@ -4,17 +4,15 @@ Every function raises `RetinobidsError` for a fault that the user can mend, and 
 to the ``retinobids`` logger.
 """
 
-from collections.abc import Iterable
-from dataclasses import fields
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from retinobids.core.areas import AREA_LABELS, BORDER_NAMES, Border, Delineation, FlatPatch
 from retinobids.core.cortex import Cortex
 from retinobids.core.errors import RetinobidsError, UsageError, suggestion
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
+from retinobids.core.settings import declarations
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.config import load_settings
 from retinobids.io.derivatives.stored import StoredParticipant, list_participants, load_participant
@@ -54,7 +52,6 @@ __all__ = [
 ]
 
 Folder = str | PathLike[str]
-_PREFIXES = {"participant_labels": "sub-", "session_labels": "ses-", "ignore": ""}
 
 
 def run(bids_dir: Folder, output_dir: Folder, level: Level = "participant", **options: Any) -> None:
@@ -79,16 +76,8 @@ def analyse(
 
 
 def _options(bids_dir: Folder, output_dir: Folder, given: dict[str, Any]) -> Options:
-    types = {field.name: str(field.type) for field in fields(Options)}
-    values = {"bids_dir": bids_dir, "output_dir": output_dir, **given}
-    for name, value in values.items():
-        if name not in types:
-            raise UsageError(name, "there is no such option", suggestion(name, types))
-        if name in _PREFIXES:
-            items: Iterable[str] = [value] if isinstance(value, str) else value
-            values[name] = tuple(item.removeprefix(_PREFIXES[name]) for item in items)
-        elif value is not None and "Path" in types[name]:
-            values[name] = Path(value)
-        elif isinstance(value, PathLike):
-            values[name] = str(value)
+    known = declarations(Options)
+    for name in given.keys() - known.keys():
+        raise UsageError(name, "there is no such option", suggestion(name, known))
+    values: dict[str, Any] = {"bids_dir": bids_dir, "output_dir": output_dir, **given}
     return Options(**values)

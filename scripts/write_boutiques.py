@@ -5,12 +5,11 @@ import json
 from pathlib import Path
 
 from retinobids import __version__
-from retinobids.cli import arguments
-from retinobids.cli.parser import LEVELS, SLURM_FLAGS, build_parser
+from retinobids.cli.parser import DECLARED, FLAGS, LEVELS, build_parser
 
 DESCRIPTOR = Path(__file__).parents[1] / "boutiques.json"
 # A platform that launches the descriptor does its own scheduling.
-LEFT_OUT = {"help", "version", "executor", *SLURM_FLAGS}
+LEFT_OUT = {"help", "version", "executor", *FLAGS["cluster"]}
 
 
 def describe_input(action):
@@ -24,17 +23,20 @@ def describe_input(action):
     }
     if action.option_strings:
         entry["command-line-flag"] = action.option_strings[0]
+    declared = DECLARED.get(action.dest)
     if action.nargs == 0:
         entry["type"] = "Flag"
-    elif action.type is arguments.path and action.dest != "output_dir":
+    elif declared is None:
+        entry["value-choices"] = list(LEVELS)
+    elif declared.kind is Path and action.dest != "output_dir":
         entry["type"] = "File"
-    elif isinstance(action.type, arguments.whole_number):
-        limits = {"minimum": action.type.least, "maximum": action.type.most}
+    elif declared.kind is int:
+        limits = {"minimum": declared.least, "maximum": declared.most}
         entry |= {"type": "Number", "integer": True, **limits}
     if action.nargs == argparse.ONE_OR_MORE:
         entry["list"] = True
-    if choices := LEVELS if action.dest == "analysis_level" else action.choices:
-        entry["value-choices"] = list(choices)
+    if declared and declared.choices:
+        entry["value-choices"] = list(declared.choices)
     return entry
 
 

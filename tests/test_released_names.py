@@ -1,13 +1,12 @@
 """Programs written against a release keep working. The tests that write outputs pin those."""
 
-import re
 from dataclasses import fields
-from pathlib import Path
 
 import pytest
 
 from retinobids import api
 from retinobids.cli.parser import build_parser
+from retinobids.core.findings.catalogue import CATALOGUE
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.protocol.values import PARSERS
 from retinobids.pipeline.options import Options
@@ -48,8 +47,7 @@ def test_the_settings_and_the_protocol_keep_their_keys():
 
 
 def test_findings_keep_their_codes():
-    sources = (Path(__file__).parents[1] / "retinobids").rglob("*.py")
-    assert_keeps("findings", re.findall(r'"([a-z0-9-]+)"', "".join(p.read_text() for p in sources)))
+    assert_keeps("findings", (kind.code for kinds in CATALOGUE.values() for kind in kinds))
 
 
 @pytest.mark.slow

@@ -3,13 +3,13 @@
 import argparse
 import os
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
 from retinobids.core.errors import UsageError, suggestion
+from retinobids.core.settings import absolute_path
 
 
 class Parser(argparse.ArgumentParser):
@@ -45,13 +45,10 @@ class Parser(argparse.ArgumentParser):
 
 
 def path(text: str) -> Path:
-    """Return an absolute path, so that it means the same in a worker or a cluster job."""
+    """Return an absolute path."""
     if not text.strip():  # Most often an unset shell variable, and not the current folder.
         raise argparse.ArgumentTypeError("the path is empty")
-    try:
-        return Path(text).expanduser().absolute()
-    except RuntimeError:  # A name that starts with ~ and is nobody's home.
-        return Path(text).absolute()
+    return absolute_path(text)
 
 
 def file_or_name(text: str) -> str:
@@ -75,19 +72,6 @@ class whole_number:
         return int(text)
 
 
-def labels(words: Sequence[str], prefix: str, option: str) -> tuple[str, ...]:
-    """Return each label once, without `prefix`; commas and spaces both separate labels."""
-    found = []
-    for word in words:
-        for part in word.replace(",", " ").split() or [word]:
-            label = part.rstrip("/").removeprefix(prefix)
-            if not re.fullmatch(r"[A-Za-z0-9+]+", label):
-                remedy = f"Labels hold letters and digits, as in 01 or {prefix}01."
-                raise UsageError(option, f"{part!r} is not a BIDS label", remedy)
-            found.append(label)
-    return tuple(dict.fromkeys(found))
-
-
 def minutes(text: str) -> int:
     """Return a time limit in any of sbatch's forms, rounded up to minutes."""
     match = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6})(?::(\d\d?))?(?::(\d\d?))?", text.strip())
@@ -109,10 +93,3 @@ def megabytes(text: str) -> int:
     if amount < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not an amount with a unit, such as 6G")
     return amount
-
-
-def scheduler_name(text: str) -> str:
-    """Return a partition or account, which becomes a line of a batch script."""
-    if not re.fullmatch(r"[\w.,@+:-]+", text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a name that Slurm accepts")
-    return text

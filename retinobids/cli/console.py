@@ -49,7 +49,9 @@ class ConsoleHandler(logging.Handler):
         job = f"[{record.job}] " if hasattr(record, "job") else ""
         message = _printable(record.getMessage().rstrip())
         label = LABELS.get(record.levelno, "")
-        self.console.print(Text.assemble((job, "cyan"), label, (message, "dim" * is_detail)))
+        self.console.print(
+            Text.assemble((job, "cyan"), label, (message, "dim" if is_detail else ""))
+        )
         if record.levelno == logging.INFO and self.console.is_interactive:
             self.progress.update(self.task, description=job + message.partition("\n")[0][:60])
             self.progress.start()

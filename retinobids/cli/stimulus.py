@@ -5,8 +5,9 @@ import math
 from collections.abc import Sequence
 
 from retinobids import __version__
-from retinobids.cli.arguments import Parser, file_or_name, labels, path, whole_number
+from retinobids.cli.arguments import Parser, file_or_name, path, whole_number
 from retinobids.cli.command import run_command
+from retinobids.pipeline.options import bids_labels
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -64,7 +65,7 @@ def _render(arguments: argparse.Namespace) -> None:
         StimulusRequest(
             protocol=arguments.protocol,
             output_dir=arguments.output_dir,
-            tasks=labels(arguments.task, "task-", "--task"),
+            tasks=bids_labels(arguments.task, "task-", "--task"),
             pixels=arguments.pixels,
             duration_s=arguments.duration,
             repetition_time_s=arguments.tr,

@@ -5,12 +5,11 @@ __all__ = [
     "compiled",
     "cortex",
     "errors",
-    "findings",
     "mesh",
     "motion",
     "progress",
     "series",
-    "transform",
+    "settings",
     "visual_field",
     "volume",
 ]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 

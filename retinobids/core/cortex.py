@@ -10,6 +10,8 @@ from retinobids.core.mesh import Mesh
 
 Hemi = Literal["L", "R"]
 HEMIS: tuple[Hemi, Hemi] = ("L", "R")
+HEMI_NAMES = {"L": "left", "R": "right"}
+FREESURFER_HEMIS: dict[Hemi, str] = {"L": "lh", "R": "rh"}
 
 
 @dataclass(frozen=True, eq=False)

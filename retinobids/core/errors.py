@@ -74,3 +74,7 @@ def suggestion(sought: str, choices: Iterable[str]) -> str:
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     hint = f"Did you mean {by_lower[nearest[0]]!r}? " if nearest else ""
     return f"{hint}Available: {listed or 'none'}."
+
+
+class SettingError(UsageError, ValueError):
+    """A setting or an option has a value that its declaration does not allow."""

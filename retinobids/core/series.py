@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from retinobids.core.cortex import Hemi
-from retinobids.core.transform import apply_affine
+
+_SECONDS_PER_DRIFT_ORDER = 150.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,3 +76,14 @@ class RunSeries:
             raise ValueError("data must be (units, volumes), like offsets_s and times_s")
         if self.confounds.ndim != 2 or len(self.confounds) != len(self.times_s):
             raise ValueError("confounds must be (volumes, k)")
+
+
+def drift_basis(times_s: np.ndarray, order: int | None = None) -> np.ndarray:
+    """Return (volumes, order + 1) polynomials that take up slow drift; see `drift_order`."""
+    order = drift_order(times_s) if order is None else order
+    return np.polynomial.legendre.legvander(2 * (times_s - times_s[0]) / np.ptp(times_s) - 1, order)
+
+
+def drift_order(times_s: np.ndarray) -> int:
+    """Return the usual order of a run's drift, by the rule of AFNI's 3dDeconvolve."""
+    return 1 + int(np.ptp(times_s) // _SECONDS_PER_DRIFT_ORDER)

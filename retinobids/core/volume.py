@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from retinobids.core.transform import apply_affine
+from nibabel.affines import apply_affine
 
 
 @dataclass(frozen=True, eq=False)

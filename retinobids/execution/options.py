@@ -1,19 +1,30 @@
 """Where jobs run. Light to import, so that `--help` stays quick."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from retinobids.core.errors import SettingError
+from retinobids.core.settings import Checked, setting
+
 
 @dataclass(frozen=True, kw_only=True)
-class SlurmOptions:
+class SlurmOptions(Checked):
     """What each job asks of the scheduler; None leaves it to the cluster's default."""
 
-    partition: str | None = None
-    account: str | None = None
-    time_min: int = 30
-    memory_mb: int = 6144
-    max_jobs: int = 256
-    singularity_image: Path | None = None
+    partition: str | None = setting(None, "partition to submit to")
+    account: str | None = setting(None, "account to charge")
+    time_min: int = setting(30, "minutes or H:MM:SS (default: 30)", least=1)
+    memory_mb: int = setting(6144, "per job (default: 6G)", least=1)
+    max_jobs: int = setting(256, "most jobs at once (default: 256)", least=1, most=10**5)
+    singularity_image: Path | None = setting(None, "run each job inside this image of retinobids")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("partition", "account"):  # Each becomes a line of a batch script.
+            text = getattr(self, name)
+            if text is not None and not re.fullmatch(r"[\w.,@+:-]+", text):
+                raise SettingError(name, f"{text!r} is not a name that Slurm accepts", "Check it.")
 
 
 @dataclass(frozen=True, kw_only=True)

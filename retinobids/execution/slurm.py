@@ -80,7 +80,7 @@ def attempt_on_slurm(
             tasks |= _submit(submitter, batch)
         rows = "".join(f"{task.name}\t{job_id}\n" for job_id, task in tasks.items())
         (folder / "jobs.tsv").write_text("name\tjob_id\n" + rows)
-        count = f"{len(tasks)} job{'s' * (len(tasks) > 1)}"
+        count = "1 job" if len(tasks) == 1 else f"{len(tasks)} jobs"
         log.info("Submitted %s to Slurm, with logs in %s", count, folder)
         yield from _follow(tasks)
     finally:

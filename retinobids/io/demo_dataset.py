@@ -8,11 +8,11 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 import yaml
+from nibabel.affines import apply_affine
 from nibabel.orientations import axcodes2ornt, ornt_transform
 
 from retinobids import __version__
-from retinobids.core.cortex import Hemi
-from retinobids.core.transform import apply_affine
+from retinobids.core.cortex import FREESURFER_HEMIS, Hemi
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.core.volume import Volume
 from retinobids.io.formats.files import reading, require_file
@@ -21,7 +21,6 @@ from retinobids.retinotopy.stimulus.blocks import Apertures, Block, RunStimulus
 from retinobids.simulate.layout import TrueRetinotopy
 from retinobids.simulate.person import Person
 
-FREESURFER_HEMIS: dict[Hemi, str] = {"L": "lh", "R": "rh"}
 README = """\
 Simulated retinotopy, written by retinobids. Nobody was scanned: the brains are deformed copies of
 FreeSurfer's fsaverage5, and the images are painted from their surfaces. The stimuli are described

@@ -1,41 +1,78 @@
 """What the user asked for. Light to import, so that `--help` stays quick."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import MISSING, dataclass
 from pathlib import Path
 from typing import Literal
 
+from retinobids.core.errors import SettingError
+from retinobids.core.settings import Checked, setting
 from retinobids.execution.options import Executor, SlurmOptions
 
 Level = Literal["participant", "group"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """The command line's options; None stands for the documented default.
+class Options(Checked):
+    """The command line's options and the keywords of `api.run`. Each help text is its flag's.
 
-    Labels carry no ``sub-`` or ``ses-`` prefix, and an empty tuple selects all. With `slurm`,
-    participants and folds become cluster jobs, and `nprocs` is the number of cores of each.
+    Labels lose their ``sub-`` or ``ses-`` prefix, and none selects all. With `slurm`, participants
+    and folds become cluster jobs, and `nprocs` is the number of cores of each.
     """
 
-    bids_dir: Path
-    output_dir: Path
-    participant_labels: tuple[str, ...] = ()
-    session_labels: tuple[str, ...] = ()
-    protocol: str | None = None
-    fs_subjects_dir: Path | None = None
-    fmriprep_dir: Path | None = None
-    maps_dir: Path | None = None
-    angle_convention: str | None = None
-    method: Literal["phase", "prf"] | None = None
-    template: Path | None = None
-    ignore: tuple[str, ...] = ()
-    config: Path | None = None
-    bids_filter_file: Path | None = None
-    skip_bids_validation: bool = False
-    nprocs: int = 1
-    random_seed: int = 0
-    dry_run: bool = False
+    bids_dir: Path = setting(MISSING, "root of the dataset; it is only read")
+    output_dir: Path = setting(MISSING, "folder for the derivatives")
+    participant_labels: tuple[str, ...] = setting(
+        (), "participants to use, with or without sub- (default: all)"
+    )
+    session_labels: tuple[str, ...] = setting(
+        (), "sessions to use, with or without ses- (default: all, pooled)"
+    )
+    protocol: str | None = setting(
+        None, "description of the stimuli (default: BIDS_DIR/code/retinobids.yaml)"
+    )
+    fs_subjects_dir: Path | None = setting(
+        None,
+        "FreeSurfer subjects (default: derivatives/freesurfer, then fMRIPrep's "
+        "sourcedata/freesurfer)",
+    )
+    fmriprep_dir: Path | None = setting(
+        None,
+        "fMRIPrep's output, whose runs replace the raw ones (default: derivatives/fmriprep if it "
+        "exists)",
+    )
+    maps_dir: Path | None = setting(
+        None, "start from polar angle and eccentricity maps fitted elsewhere"
+    )
+    angle_convention: str | None = setting(None, "convention of the angles in --maps-dir")
+    method: Literal["phase", "prf"] | None = setting(
+        None, "default: phase for wedges and rings, prf for anything else"
+    )
+    template: Path | None = setting(None, "a group output, to predict maps from anatomy alone")
+    ignore: tuple[Literal["fieldmaps", "slicetiming"], ...] = setting(
+        (), "corrections to leave out"
+    )
+    config: Path | None = setting(None, "YAML file of tuning parameters")
+    bids_filter_file: Path | None = setting(None, "JSON file of BIDS entities to select")
+    skip_bids_validation: bool = setting(False, "do not run the BIDS validator on the dataset")
+    nprocs: int = setting(
+        1,
+        "most cores to use, over all processes and threads (default: those granted); with "
+        "--executor slurm, the cores of each participant's job (default: 2)",
+        least=1,
+        most=4096,
+    )
+    random_seed: int = setting(
+        0, "seed of every random choice (default: 0)", least=0, most=2**32 - 1
+    )
+    dry_run: bool = setting(False, "print what was found and would be done, and stop")
     slurm: SlurmOptions | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, prefix in (("participant_labels", "sub-"), ("session_labels", "ses-")):
+            object.__setattr__(self, name, bids_labels(getattr(self, name), prefix, name))
 
     @property
     def executor(self) -> Executor:
@@ -46,3 +83,16 @@ class Options:
         return Executor(
             output_dir=self.output_dir, nprocs=self.nprocs, slurm=self.slurm, inputs=tuple(inputs)
         )
+
+
+def bids_labels(words: Sequence[str], prefix: str, option: str) -> tuple[str, ...]:
+    """Return each label once, without `prefix`; commas and spaces both separate labels."""
+    found = []
+    for word in words:
+        for part in word.replace(",", " ").split() or [word]:
+            label = part.rstrip("/").removeprefix(prefix)
+            if not re.fullmatch(r"[A-Za-z0-9+]+", label):
+                remedy = f"Labels hold letters and digits, as in 01 or {prefix}01."
+                raise SettingError(option, f"{part!r} is not a BIDS label", remedy)
+            found.append(label)
+    return tuple(dict.fromkeys(found))

@@ -8,6 +8,7 @@ import numpy as np
 
 from retinobids import __version__
 from retinobids.core.errors import CannotCreateError, InputError, NoMatchError, suggestion
+from retinobids.core.findings.finding import log_findings
 from retinobids.core.progress import log, stage
 from retinobids.io.formats import limits
 from retinobids.io.formats.atomic import exclusive, staged_folder
@@ -88,8 +89,7 @@ def _stimuli(protocol: Protocol, request: StimulusRequest) -> dict[str, RunStimu
         name: builder.build(name, description, request.repetition_time_s or math.nan, 0)
         for name, description in descriptions.items()
     }
-    for finding in dict.fromkeys(builder.findings):
-        log.info("%s", finding.message)
+    log_findings(dict.fromkeys(builder.findings))
     return stimuli
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from retinobids.atlas.borders.result import BorderAtlas
 from retinobids.atlas.template.result import ErrorCurve, ErrorRow, TemplateSummary
 from retinobids.core.cortex import Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

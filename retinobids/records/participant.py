@@ -8,7 +8,7 @@ import numpy as np
 
 from retinobids.core.areas import Delineation, FlatPatch
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
 from retinobids.records.plan import Plan

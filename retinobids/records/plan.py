@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from retinobids.core.cortex import Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.records.sources import BidsFile, PreprocessedRun, SurfaceSource, TissueMaps
 from retinobids.retinotopy.stimulus.blocks import RunStimulus
 

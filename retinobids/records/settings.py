@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from retinobids.atlas.borders.settings import BorderAtlasSettings
 from retinobids.atlas.template.settings import TemplateSettings
+from retinobids.core.settings import Checked
 from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
 from retinobids.retinotopy.phase.settings import PhaseSettings
@@ -13,7 +14,7 @@ from retinobids.volume.settings import AlignmentSettings, DistortionSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(Checked):
     """One section for each stage, named as in the `--config` file."""
 
     segmentation: SegmentationSettings = field(default_factory=SegmentationSettings)

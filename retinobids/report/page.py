@@ -10,7 +10,7 @@ from typing import Any, Literal
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.report.drawing.figure import Plate
 
 MISSING = "n/a"
@@ -77,7 +77,7 @@ class Widget:
     data: Mapping[str, Any]
 
 
-Block = Plate | Table | Prose | Widget
+PageBlock = Plate | Table | Prose | Widget
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Section:
     """Blocks under a heading. A section without blocks is not shown."""
 
     title: str
-    blocks: Sequence[Block]
+    blocks: Sequence[PageBlock]
 
     @property
     def anchor(self) -> str:
@@ -143,4 +143,4 @@ def _static(name: str) -> Markup:
 
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, such as "1 run" or "2 runs"."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from retinobids.core.cortex import Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap
 
 

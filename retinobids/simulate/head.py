@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.mesh import Mesh
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 
 MARGIN_MM = 16

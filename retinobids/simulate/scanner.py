@@ -1,11 +1,11 @@
 """Raw functional runs of an occipital slab, with motion, slice timing, drift and noise."""
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage, sparse
 from scipy.spatial.transform import Rotation
 
 from retinobids.core.cortex import HEMIS
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.retinotopy.stimulus.blocks import RunStimulus
 from retinobids.simulate.design import StudyDesign

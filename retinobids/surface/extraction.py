@@ -24,7 +24,9 @@ def boundary_mesh(mask: np.ndarray) -> Mesh:
 
 def euler_characteristic(mesh: Mesh) -> int:
     """Return 2 for a sphere and 1 for a disc; each handle takes away 2, and each hole 1."""
-    return mesh.vertex_count - len(mesh.edges) + len(mesh.faces)
+    from trimesh import Trimesh  # Slow to import.
+
+    return Trimesh(mesh.vertices, mesh.faces, process=False).euler_number
 
 
 def open_disc(sphere: Mesh, discard: np.ndarray) -> tuple[Mesh, np.ndarray]:

@@ -9,7 +9,7 @@ from retinobids.surface.grid import stencil_pixels
 
 
 @dataclass(frozen=True, eq=False)
-class Plate:
+class ThinPlate:
     """Operators on the k values of ``image[domain]``.
 
     Attributes
@@ -28,7 +28,7 @@ class Plate:
     corners: np.ndarray
 
     @classmethod
-    def over(cls, domain: np.ndarray, spacing_mm: float, bank: np.ndarray) -> "Plate":
+    def over(cls, domain: np.ndarray, spacing_mm: float, bank: np.ndarray) -> "ThinPlate":
         """Return the plate on `domain`, slit where the image `bank` passes from -1 to 1."""
         banks = bank[domain]
 

@@ -1,14 +1,21 @@
 """Warnings about motion, registration and coverage."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.cortex import HEMI_NAMES, Cortex, Hemi
+from retinobids.core.findings.finding import Finding, Severity, name_runs
+from retinobids.core.findings.runs import (
+    HEAVY_MOTION,
+    MOTION_NOT_CONVERGED,
+    POLE_OUTSIDE_FIELD_OF_VIEW,
+    REGISTRATION_FAILED,
+)
 from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import within
+from retinobids.volume.motion import Realignment
 from retinobids.volume.registration.coregistration import LEAST_CONTRAST, Coregistration
 from retinobids.volume.settings import AlignmentSettings
 
@@ -16,6 +23,8 @@ from retinobids.volume.settings import AlignmentSettings
 _POLE_RADIUS_MM = 15.0
 _LEAST_POLE_SHARE = 0.9
 _MOST_SPIKE_SHARE = 0.1
+# As for spikes: a few such volumes hardly move a fit over the whole run.
+_MOST_UNCONVERGED_SHARE = 0.1
 _MOST_EXCURSION_MM = 5.0
 
 
@@ -33,24 +42,29 @@ def motion_findings(motion: RunMotion, settings: AlignmentSettings) -> list[Find
     message = (
         f"The head moved heavily in {motion.name}: {steps_mm.mean():.2f} mm a volume on average, "
         f"more than {settings.spike_mm:g} mm in {spikes} of {len(steps_mm)} volumes, and "
-        f"{excursion_mm:.1f} mm in all. Realignment cannot undo all of its effects. Look at the "
-        "report's motion traces, and leave the run out with --bids-filter-file if the maps suffer."
+        f"{excursion_mm:.1f} mm in all. Realignment cannot undo all of its effects."
     )
-    return [Finding("heavy-motion", message)]
+    return [HEAVY_MOTION.found(message, runs=[motion.name])]
 
 
-def registration_findings(names: str, registration: Coregistration) -> list[Finding]:
+def convergence_findings(name: str, realignment: Realignment) -> list[Finding]:
+    """Report the volumes of a run whose motion is a guess."""
+    count, volumes = realignment.unconverged, len(realignment.matrices)
+    message = f"Motion correction did not converge in {count} of the {volumes} volumes of {name}."
+    level: Severity = "warning" if count > _MOST_UNCONVERGED_SHARE * volumes else "note"
+    return [MOTION_NOT_CONVERGED.found(message, runs=[name], level=level)] if count else []
+
+
+def registration_findings(runs: Sequence[str], registration: Coregistration) -> list[Finding]:
     """Return a warning if the white surface does not show in the registered image."""
     if registration.contrast >= LEAST_CONTRAST:
         return []
     message = (
-        f"Registration of {names} with the anatomy has probably failed: the contrast across the "
-        f"white surface is {registration.contrast:.2f}, and at least {LEAST_CONTRAST} is expected. "
-        "Likely causes are a T1w or surfaces from another person (--fs-subjects-dir), a header "
-        "with wrong or mirrored axes, or images without contrast between grey and white matter. "
-        "Check the report's registration figure before using the maps."
+        f"Registration of {name_runs(runs)} with the anatomy has probably failed: the contrast "
+        f"across the white surface is {registration.contrast:.2f}, and at least {LEAST_CONTRAST} "
+        "is expected."
     )
-    return [Finding("registration-failed", message)]
+    return [REGISTRATION_FAILED.found(message, runs=runs)]
 
 
 def pole_coverage(placed: Volume, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi, float]:
@@ -70,18 +84,17 @@ def pole_coverage(placed: Volume, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi,
     return shares
 
 
-def coverage_findings(names: str, shares: dict[Hemi, float]) -> list[Finding]:
+def coverage_findings(runs: Sequence[str], shares: dict[Hemi, float]) -> list[Finding]:
     """Return a warning if `pole_coverage` found a pole cut off."""
     cut = [
-        f"{1 - share:.0%} of the {'left' if hemi == 'L' else 'right'}"
+        f"{1 - share:.0%} of the {HEMI_NAMES[hemi]}"
         for hemi, share in shares.items()
         if share < _LEAST_POLE_SHARE
     ]
     if not cut:
         return []
     message = (
-        f"The field of view of {names} misses {' and '.join(cut)} occipital pole, where the fovea "
-        "is represented, so areas will be cut short there. The slab was probably placed too far "
-        "forward, high or low; the report's registration figure shows where."
+        f"The field of view of {name_runs(runs)} misses {' and '.join(cut)} occipital pole, where "
+        "the fovea is represented, so areas will be cut short there."
     )
-    return [Finding("pole-outside-field-of-view", message)]
+    return [POLE_OUTSIDE_FIELD_OF_VIEW.found(message, runs=runs)]

@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
-from nibabel.affines import from_matvec
+from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial import KDTree
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.series import VoxelUnits
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import within
 from retinobids.volume.settings import AlignmentSettings

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel import orientations
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.splines import along_axes, without_denormals
 

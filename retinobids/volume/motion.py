@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from retinobids.core.motion import HEAD_RADIUS_MM, RunMotion
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import voxel_centres_mm
-from retinobids.volume.registration.matching import Template, coarse_match
+from retinobids.volume.registration.matching import MatchTarget, coarse_match
 from retinobids.volume.registration.rigid import pose_of, rigid_matrix, rms_distance_mm
 from retinobids.volume.splines import SplineImage
 
@@ -26,12 +26,15 @@ class Realignment:
         (volumes, 4, 4) from the mean's mm to each stored volume's.
     unsettled
         How many first volumes are left out. They take the pose of the first one kept.
+    unconverged
+        For how many volumes the search for the pose did not settle.
     """
 
     mean: Volume
     matrices: np.ndarray
     centre_mm: np.ndarray
     unsettled: int
+    unconverged: int = 0
 
     def motion(self, name: str) -> RunMotion:
         """Return the poses as translations and rotations about the imaged brain's centre."""
@@ -50,8 +53,8 @@ def realign(run: Volume, *, unsettled: int = 0) -> Realignment:
     picks = np.unique(np.linspace(0, len(volumes) - 1, _TEMPLATE_VOLUMES).round().astype(int))
     few = [volumes[t] for t in picks]
     seed = _most_typical(few)
-    first = Template(seed)
-    matrices = _track(first, seed, few)
+    first = MatchTarget(seed)
+    matrices, _ = _track(first, seed, few)
 
     poses = [pose_of(matrix, first.centre_mm) for matrix in matrices]
     recentre = np.linalg.inv(rigid_matrix(np.median(poses, axis=0), first.centre_mm))
@@ -62,10 +65,14 @@ def realign(run: Volume, *, unsettled: int = 0) -> Realignment:
         row[:] = SplineImage.of(volume).at_voxels(indices).reshape(run.shape)
     mean = Volume(aligned.mean(axis=0), run.affine)
 
-    template = Template(mean, aligned.var(axis=0))
-    matrices = _track(template, mean, volumes)
+    template = MatchTarget(mean, aligned.var(axis=0))
+    matrices, unconverged = _track(template, mean, volumes)
     return Realignment(
-        mean, np.array(matrices[:1] * unsettled + matrices), template.centre_mm, unsettled
+        mean,
+        np.array(matrices[:1] * unsettled + matrices),
+        template.centre_mm,
+        unsettled,
+        unconverged,
     )
 
 
@@ -75,15 +82,19 @@ def _most_typical(volumes: list[Volume]) -> Volume:
     return volumes[int(np.abs(thinned - np.median(thinned, axis=0)).sum(axis=1).argmin())]
 
 
-def _track(template: Template, image: Volume, volumes: list[Volume]) -> list[np.ndarray]:
-    """Return the map to each volume, starting each search where the last one ended."""
-    matrices, last = [], np.eye(4)
+def _track(
+    template: MatchTarget, image: Volume, volumes: list[Volume]
+) -> tuple[list[np.ndarray], int]:
+    """Return the map to each volume, each sought from the last, and how many did not converge."""
+    matrices, last, unconverged = [], np.eye(4), 0
     probes_mm, reach_mm = template.points_mm[::50], image.voxel_size_mm.min()
     for volume in volumes:
         matrix, converged = template.locate(volume, last)
         if not converged or rms_distance_mm(matrix, last, probes_mm) > reach_mm:
-            again, _ = template.locate(volume, coarse_match(image, volume, np.eye(4)))
-            matrix = max(matrix, again, key=lambda each: template.correlation(volume, each))
+            again = template.locate(volume, coarse_match(image, volume, np.eye(4)))
+            matrix, converged = max(
+                (matrix, converged), again, key=lambda each: template.correlation(volume, each[0])
+            )
         matrices.append(matrix)
-        last = matrix
-    return matrices
+        last, unconverged = matrix, unconverged + (not converged)
+    return matrices, unconverged

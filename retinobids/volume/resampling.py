@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy.interpolate import CubicSpline
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import within
 from retinobids.volume.motion import Realignment

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
-from retinobids.core.findings import Finding
-from retinobids.core.transform import apply_affine
+from retinobids.core.findings.distortion import FIELD_MAP_COVERAGE
+from retinobids.core.findings.finding import Finding, name_runs
 from retinobids.core.volume import Volume
 from retinobids.volume.fields.measured import Field
 from retinobids.volume.fields.placement import (
@@ -31,7 +32,7 @@ _LEAST_COVERAGE, _GOOD_COVERAGE = 0.2, 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class RunPlacement:
     """The way from the T1w to a group's mean image.
 
     Attributes
@@ -58,14 +59,14 @@ class Placement:
         return self.warp.distort(placed_mm) if self.warp else (placed_mm, np.ones(len(points_mm)))
 
 
-def place_uncorrected(group: RunGroup, anatomy: Anatomy) -> Placement:
+def place_uncorrected(group: RunGroup, anatomy: Anatomy) -> RunPlacement:
     """Register a group as it was acquired."""
-    return Placement(group, group.mean, coregister(group.mean, anatomy))
+    return RunPlacement(group, group.mean, coregister(group.mean, anatomy))
 
 
 def place_corrected(
-    plain: Placement, measured: Field, name: str, encoding: Encoding, anatomy: Anatomy
-) -> Placement:
+    plain: RunPlacement, measured: Field, name: str, encoding: Encoding, anatomy: Anatomy
+) -> RunPlacement:
     """Correct a group with the field map called `name`, register it, and judge the correction."""
     group, mean = plain.group, plain.image
     signal = signal_mask(mean)
@@ -73,12 +74,12 @@ def place_corrected(
     if share < _GOOD_COVERAGE:
         outcome = "was not applied" if share < _LEAST_COVERAGE else "was extrapolated to the rest"
         message = (
-            f"By their headers, {name} covers {share:.0%} of the head in {group.names}, and "
-            f"{outcome}. It may belong to other runs: check IntendedFor or B0FieldSource."
+            f"By their headers, {name} covers {share:.0%} of the head in {name_runs(group.runs)}, "
+            f"and {outcome}."
         )
-        findings.append(Finding("field-map-coverage", message))
+        findings.append(FIELD_MAP_COVERAGE.found(message, runs=group.runs))
     if share < _LEAST_COVERAGE:
-        return Placement(group, mean, plain.registration, findings=tuple(findings))
+        return RunPlacement(group, mean, plain.registration, findings=tuple(findings))
 
     warp = place_field(measured, mean, encoding)
     corrected = warp.correct(mean)
@@ -95,5 +96,5 @@ def place_corrected(
         "shift_95th_percentile_mm": round(float(np.percentile(shift_mm, 95)), 2),
         "separation_by_strength": {f"{k:g}": round(v, 2) for k, v in sorted(separations.items())},
     }
-    findings += correction_findings(group.names, separations)
-    return Placement(group, corrected, registration, warp, tuple(findings), metrics)
+    findings += correction_findings(group.runs, separations)
+    return RunPlacement(group, corrected, registration, warp, tuple(findings), metrics)

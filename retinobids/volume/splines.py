@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from retinobids.core.compiled import compiled
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 
 # Coefficients beyond each face, so that the compiled loops need no boundary cases.

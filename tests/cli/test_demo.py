@@ -3,9 +3,9 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+from nibabel.affines import apply_affine
 
 from retinobids.cli.demo import main
-from retinobids.core.transform import apply_affine
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.surfaces import load_cortices
 from retinobids.pipeline.planning.dataset import check_dataset

@@ -22,6 +22,12 @@ def test_the_boutiques_descriptor_is_current():
     assert stored == generated, "run python scripts/write_boutiques.py"
 
 
+def test_the_reference_pages_are_current():
+    pages = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))["pages"]()
+    stored = {path: path.read_text(encoding="utf-8") for path in pages}
+    assert stored == pages, "run python scripts/write_reference.py"
+
+
 def test_the_usage_page_has_every_option():
     page = (ROOT / "docs" / "usage.md").read_text()
     flags = {flag for action in build_parser()._actions for flag in action.option_strings}

@@ -8,11 +8,11 @@ import pytest
 from PIL import Image
 
 from retinobids.core.areas import Delineation, FlatPatch
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.derivatives.names import ParticipantPaths
-from retinobids.io.derivatives.stored import read_table
+from retinobids.io.formats.tables import read_table
 from retinobids.pipeline.group.run import write_group_report
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.pipeline.participant.outputs import write_participant_report

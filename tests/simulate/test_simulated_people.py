@@ -6,10 +6,10 @@ import pytest
 import trimesh
 
 from retinobids.core.areas import AREA_LABELS
-from retinobids.core.cortex import HEMIS
+from retinobids.core.cortex import HEMI_NAMES, HEMIS
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import elevation_deg
-from retinobids.io.inputs.bundled import SIDES, read_fsaverage5
+from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.simulate.head import enclosed_share
 from retinobids.simulate.score import score
 from retinobids.surface.subdivision import subdivide_cortex
@@ -41,7 +41,7 @@ def test_areas_have_the_field_sign_and_quadrants_of_a_brain(seed, hemi):
 @pytest.mark.parametrize("hemi", HEMIS)
 def test_the_horizontal_meridian_of_v1_lies_deep_in_the_calcarine_sulcus(hemi):
     truth = person(variation=0.0).truth[hemi]
-    file = f"nilearn/datasets/data/fsaverage5/sulc_{SIDES[hemi]}.gii.gz"
+    file = f"nilearn/datasets/data/fsaverage5/sulc_{HEMI_NAMES[hemi]}.gii.gz"
     depth = nib.load(distribution("nilearn").locate_file(file)).agg_data()
     v1 = (truth.labels == 1) & (np.abs(truth.field_map.eccentricity_deg - 12) < 8)
     third = np.digitize(elevation_deg(truth.field_map.angle_deg, hemi), [-30, 30])

@@ -4,13 +4,13 @@ import igl
 import nibabel as nib
 import numpy as np
 from nibabel import orientations
+from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.sparse import csgraph
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from retinobids.core.mesh import Mesh
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.records.sources import TissueMaps
 from retinobids.surface.geodesics import distance_graph

@@ -4,7 +4,7 @@ from scipy import sparse
 
 from retinobids.surface.grid import FlatGrid
 from retinobids.surface.linear import factorise, factorise_banded
-from retinobids.surface.plate import Plate
+from retinobids.surface.plate import ThinPlate
 from tests.support.retinotopies import square_mesh
 
 
@@ -32,7 +32,7 @@ def test_closing_fills_a_narrow_gap_and_not_a_wide_one():
 def test_a_plate_resists_only_bending_and_a_slit_frees_its_banks():
     x, y = np.indices((12, 12)) * 2.0
     domain, bank = np.ones(x.shape, bool), np.where(y > 11, 1, -1)
-    whole, slit = (Plate.over(domain, 2.0, each) for each in (0 * bank, bank))
+    whole, slit = (ThinPlate.over(domain, 2.0, each) for each in (0 * bank, bank))
 
     def energy(plate, image):
         return image.ravel() @ plate.bending @ image.ravel()
@@ -46,6 +46,6 @@ def test_a_plate_resists_only_bending_and_a_slit_frees_its_banks():
 
 @pytest.mark.parametrize("method", [factorise, factorise_banded])
 def test_solvers_agree_with_a_dense_one(method):
-    plate = Plate.over(np.ones((7, 9), bool), 1.0, np.zeros((7, 9)))
+    plate = ThinPlate.over(np.ones((7, 9), bool), 1.0, np.zeros((7, 9)))
     matrix, values = plate.bending + sparse.eye_array(63), np.arange(126.0).reshape(63, 2) ** 0.5
     np.testing.assert_allclose(method(matrix)(values), np.linalg.solve(matrix.toarray(), values))

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from nibabel.affines import apply_affine
 from scipy import ndimage, optimize
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import Direction, canonical, smoothed, voxel_centres_mm
 from retinobids.volume.registration.rigid import pose_gradient, pose_of, rigid_matrix

@@ -15,8 +15,9 @@ from retinobids.atlas.borders.result import BorderAtlas
 from retinobids.atlas.borders.settings import BorderAtlasSettings
 from retinobids.atlas.borders.shape_model import fit_shape_model
 from retinobids.core.areas import Border
-from retinobids.core.cortex import Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.cortex import HEMI_NAMES, Hemi
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.group import BORDER_AXES_PARALLEL, BORDER_OUTLIER
 
 
 def build_atlas(
@@ -40,7 +41,7 @@ def build_atlas(
                 f"The borders of V1 are nearly parallel, or meet away from the fovea, in "
                 f"{listed(parallel)}, so all maps are aligned on V1's centre, not their crossing."
             )
-            findings.append(Finding("border-axes-parallel", message, "note"))
+            findings.append(BORDER_AXES_PARALLEL.found(message))
         else:
             origins = crossings[:, None, None]
     shapes = shapes - origins
@@ -52,10 +53,9 @@ def build_atlas(
         message = (
             f"The borders of {listed(outliers)} lie unusually far from the others' (up to "
             f"{distance_mm.max():.1f} mm, against a median of {np.median(distance_mm):.1f} mm). "
-            "They are in the atlas: check their reports, then mend their labels or leave them "
-            "out with --participant-label."
+            "They are in the atlas."
         )
-        findings.append(Finding("border-outlier", message))
+        findings.append(BORDER_OUTLIER.found(message))
     model = fit_shape_model(shapes)
     findings = _naming(hemi, findings)
     names = cohort.border_names
@@ -76,5 +76,7 @@ def build_atlas(
 
 
 def _naming(hemi: Hemi, findings: list[Finding]) -> list[Finding]:
-    side = {"L": "Left", "R": "Right"}[hemi]
-    return [replace(each, message=f"{side} hemisphere: {each.message}") for each in findings]
+    side = HEMI_NAMES[hemi].capitalize()
+    return [
+        replace(each, message=f"{side} hemisphere: {each.message}", hemi=hemi) for each in findings
+    ]

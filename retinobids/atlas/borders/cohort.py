@@ -9,7 +9,14 @@ from retinobids.atlas.borders.matching import match_by_arc_length, match_by_ecce
 from retinobids.atlas.borders.settings import BorderAtlasSettings
 from retinobids.atlas.borders.splines import FittedBorder, fit_border
 from retinobids.core.areas import BORDER_NAMES, Border
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.group import (
+    BORDER_ATLAS_LEFT_OUT,
+    BORDER_ATLAS_TOO_FEW,
+    BORDER_MISSING,
+    BORDER_NOT_MODELLED,
+    BORDER_TRUNCATED,
+)
 
 MIN_FRAME_POINTS = 3
 Fits = dict[str, FittedBorder]
@@ -47,13 +54,13 @@ def match_cohort(
             f"{listed(unframed)} had to be left out of the border atlas: its frame needs both "
             "borders of V1, over eccentricities that the others have too."
         )
-        findings.append(Finding("border-atlas-left-out", message))
+        findings.append(BORDER_ATLAS_LEFT_OUT.found(message))
     if cohort is None:
         message = (
             f"There is no border atlas: it needs {settings.min_participants} participants with "
             f"both borders of V1, and there are {len(fits)}."
         )
-        return None, [*findings, Finding("border-atlas-too-few", message)]
+        return None, [*findings, BORDER_ATLAS_TOO_FEW.found(message)]
     return cohort, findings + _gaps(cohort, settings)
 
 
@@ -108,11 +115,11 @@ def _gaps(cohort: MatchedCohort, settings: BorderAtlasSettings) -> list[Finding]
             f"The border atlas lacks {', '.join(rare)}: fewer than {settings.min_participants} "
             "participants have a common stretch of each."
         )
-        findings.append(Finding("border-not-modelled", message))
+        findings.append(BORDER_NOT_MODELLED.found(message))
     share = np.isfinite(cohort.points_mm[..., 0]).mean(axis=2)
-    for code, fault, affected in (
-        ("border-missing", "has no usable", share == 0),
-        ("border-truncated", "has under half of", (share > 0) & (share < 0.5)),
+    for kind, fault, affected in (
+        (BORDER_MISSING, "has no usable", share == 0),
+        (BORDER_TRUNCATED, "has under half of", (share > 0) & (share < 0.5)),
     ):
         cases = [
             f"sub-{label} {fault} {', '.join(np.array(cohort.border_names)[own])}"
@@ -124,5 +131,5 @@ def _gaps(cohort: MatchedCohort, settings: BorderAtlasSettings) -> list[Finding]
                 f"{'; '.join(cases)}. For the border atlas, what is missing was estimated from "
                 "their other borders and the cohort."
             )
-            findings.append(Finding(code, message, "note"))
+            findings.append(kind.found(message))
     return findings

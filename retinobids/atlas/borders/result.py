@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from retinobids.core.cortex import Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from retinobids.atlas.template.result import Space
-from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.surface.spherical import SphereProjection
-from retinobids.surface.subdivision import subdivide_cortex
+from retinobids.surface.subdivision import subdivide
 
 # Rows: the centre of V1, east and north. The left frame is that of the paper's data files. The
 # right one is its mirror image, turned so that fsaverage's occipital sulci match (r = 0.95).
@@ -45,11 +44,11 @@ def occipital_projection(space: Space) -> SphereProjection:
 
 def cut_patch(sphere: Mesh, space: Space) -> OccipitalPatch:
     """Return the part of `sphere` within 60 degrees of the fovea, subdivided if it is coarse."""
-    fine = Cortex("L", sphere, sphere.vertices)
-    while fine.white.vertex_count < _MIN_SPHERE_VERTICES:
-        fine = subdivide_cortex(fine)
+    fine = sphere
+    while fine.vertex_count < _MIN_SPHERE_VERTICES:
+        fine = subdivide(fine)
     projection = occipital_projection(space)
-    flat = projection(fine.white.vertices)
+    flat = projection(fine.vertices)
     x, y = flat[:, 0] - _FOVEA_X_RAD, flat[:, 1]
     inside = (np.cos(x) * np.cos(y) >= np.cos(_RADIUS_RAD)) & (np.abs(x) < np.pi / 2)
-    return OccipitalPatch(Mesh(flat, fine.white.faces).submesh(inside)[0], projection)
+    return OccipitalPatch(Mesh(flat, fine.faces).submesh(inside)[0], projection)

@@ -10,7 +10,8 @@ from retinobids.core.areas import AREA_LABELS
 from retinobids.core.cortex import HEMIS
 from retinobids.core.errors import InputError
 from retinobids.io.derivatives.names import ParticipantPaths
-from retinobids.io.derivatives.stored import RERUN, read_table
+from retinobids.io.derivatives.stored import RERUN
+from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import write_table
 from retinobids.retinotopy.measurements.result import (
     AreaRow,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from retinobids.core.cortex import Hemi
+from retinobids.core.cortex import FREESURFER_HEMIS, Hemi
 
 # Raised when a stored file changes its meaning or layout; readers then need a migration.
 FORMAT_VERSION = 1
@@ -55,7 +55,7 @@ class ParticipantPaths:
 
     def export(self, folder: str, hemi: Hemi, ending: str) -> Path:
         """Return a file in ``surf`` or ``label``, laid out as in a FreeSurfer subject."""
-        return self.folder / "freesurfer" / folder / f"{hemi.lower()}h.{ending}"
+        return self.folder / "freesurfer" / folder / f"{FREESURFER_HEMIS[hemi]}.{ending}"
 
     def annotation(self, hemi: Hemi) -> Path:
         """Return the areas as Freeview edits them."""

@@ -1,18 +1,13 @@
 """A participant's derivatives, read back. Files are read when asked for, so a cohort streams."""
 
-import csv
 import json
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
 
 from retinobids.core.areas import Border, FlatPatch
 from retinobids.core.cortex import HEMIS, Hemi
@@ -22,7 +17,10 @@ from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.derivatives.edits import changed_label_files
 from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
 from retinobids.io.derivatives.sidecars import BORDER_COLUMNS
+from retinobids.io.formats.files import reading
+from retinobids.io.formats.images import NIBABEL_FAULTS
 from retinobids.io.formats.labels import read_labels
+from retinobids.io.formats.tables import read_table
 
 RERUN = "Run the participant level again for this participant."
 
@@ -154,12 +152,6 @@ def require_readable_format(path: Path, version: object) -> None:
         raise NewerFormatError(path, fault, "Upgrade retinobids.")
 
 
-def read_table(path: Path) -> list[dict[str, str]]:
-    """Return the rows of a table that we wrote."""
-    with _reading(path), path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file, delimiter="\t"))
-
-
 class NewerFormatError(InputError):
     """The results come from a later release."""
 
@@ -169,14 +161,5 @@ def _arrays(path: Path) -> list[np.ndarray]:
         return [array.data for array in nib.GiftiImage.from_filename(path).darrays]
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except FileNotFoundError as error:
-        raise MissingInputError(path, "is missing from the results", RERUN) from error
-    except (
-        *(OSError, ValueError, KeyError, TypeError, AttributeError),
-        *(ExpatError, zlib.error, ImageFileError),
-    ) as error:
-        raise InputError(path, f"is damaged or half-written ({error})", RERUN) from error
+def _reading(path: Path) -> AbstractContextManager[None]:
+    return reading(path, "a result", AttributeError, *NIBABEL_FAULTS, remedy=RERUN)

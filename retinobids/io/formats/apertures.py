@@ -9,7 +9,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from retinobids.core.errors import InputError, suggestion
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.protocol import APERTURE_AXES
 from retinobids.io.formats import limits
 from retinobids.io.formats.files import reading, require_file
 from retinobids.io.formats.images import read_array
@@ -66,11 +67,8 @@ def read_apertures(
         )
     if time_axis is None and _time_is_last(path, movie, expected_frames):
         time_axis = "last"
-        message = (
-            f"{path.name} has the shape {movie.shape} and is read as (rows, columns, frames). "
-            "Set `time_axis: first` if that is wrong."
-        )
-        findings.append(Finding("aperture-axes", message, "note"))
+        message = f"{path.name} has the shape {movie.shape} and is read as (rows, columns, frames)."
+        findings.append(APERTURE_AXES.found(message))
     return _scaled(path, np.moveaxis(movie, 2, 0) if time_axis == "last" else movie), findings
 
 

@@ -52,11 +52,15 @@ def require_file(path: Path) -> Path:
 
 
 @contextmanager
-def reading(path: Path, kind: str, *also: type[Exception]) -> Iterator[None]:
+def reading(
+    path: Path, kind: str, *also: type[Exception], remedy: str = "Copy or make it again."
+) -> Iterator[None]:
     """Turn what a format's reader raises on a damaged file into one message."""
     damage: tuple[type[Exception], ...] = (*_DAMAGE, *also)
     try:
         yield
+    except FileNotFoundError as error:
+        raise MissingInputError(path, "there is no such file", remedy) from error
     except PermissionError as error:
         raise InputError(path, "there is no permission to read it", "Grant it.") from error
     except damage as error:
@@ -66,7 +70,7 @@ def reading(path: Path, kind: str, *also: type[Exception]) -> Iterator[None]:
         raise InputError(
             path,
             f"it cannot be read as {kind}, and may be truncated or damaged ({detail})",
-            "Copy or make it again.",
+            remedy,
         ) from error
 
 

@@ -10,14 +10,15 @@ from typing import IO, Any, cast
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 from nibabel.filebasedimages import ImageFileError
 from nibabel.freesurfer.mghformat import MGHError, MGHHeader, header_dtype
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
-from retinobids.core.transform import apply_affine
+from retinobids.core.findings.dataset import QFORM_SFORM_DISAGREE
+from retinobids.core.findings.finding import Finding
 from retinobids.core.volume import Volume
 from retinobids.io.formats import limits
 from retinobids.io.formats.files import reading, require_file
@@ -190,7 +191,6 @@ def _nifti_affine(
     mirrored = np.linalg.det(affine) * np.linalg.det(forms[-1]) < 0
     message = (
         f"The qform and sform of {path.name} disagree by up to {apart_mm:.1f} mm"
-        f"{', and one mirrors the other' if mirrored else ''}. The sform was used. If the qform "
-        "is the right one, copy it over the sform, as `fslorient -copyqform2sform` does."
+        f"{', and one mirrors the other' if mirrored else ''}. The sform was used."
     )
-    return affine, (Finding("qform-sform-disagree", message),)
+    return affine, (QFORM_SFORM_DISAGREE.found(message),)

@@ -26,3 +26,9 @@ def read_columns(path: Path) -> dict[str, list[str]]:
                 "Copy or make it again.",
             )
     return {name: [row[index].strip() for row in rows[1:]] for index, name in enumerate(names)}
+
+
+def read_table(path: Path) -> list[dict[str, str]]:
+    """Return a table's rows, with the cells that `read_columns` gives."""
+    columns = read_columns(path)
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

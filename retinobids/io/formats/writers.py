@@ -11,12 +11,11 @@ import numpy as np
 from nibabel import gifti
 
 from retinobids.core.areas import AREA_COLOURS, AREA_LABELS
-from retinobids.core.cortex import Hemi
+from retinobids.core.cortex import HEMI_NAMES, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.core.volume import Volume
 from retinobids.io.formats.atomic import atomic_file
 
-STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 Sidecar = Mapping[str, Any] | None
 
 
@@ -55,7 +54,7 @@ def write_surface(
 ) -> None:
     """Write a mesh; `kind` is GIFTI's GeometricType: Anatomical, Spherical or Flat."""
     points = np.pad(mesh.vertices, ((0, 0), (0, 3 - mesh.vertices.shape[1]))).astype(np.float32)
-    meta = {"AnatomicalStructurePrimary": STRUCTURES[hemi], "GeometricType": kind}
+    meta = {"AnatomicalStructurePrimary": _structure(hemi), "GeometricType": kind}
     # FreeSurfer reads a surface marked as scanner coordinates into the right place.
     space = "NIFTI_XFORM_SCANNER_ANAT" if kind == "Anatomical" else "NIFTI_XFORM_UNKNOWN"
     frame = gifti.GiftiCoordSystem(space, space)
@@ -147,7 +146,7 @@ def _write_gifti(
     sidecar: Sidecar,
     table: gifti.GiftiLabelTable | None = None,
 ) -> None:
-    meta = gifti.GiftiMetaData(AnatomicalStructurePrimary=STRUCTURES[hemi])
+    meta = gifti.GiftiMetaData(AnatomicalStructurePrimary=_structure(hemi))
     image = gifti.GiftiImage(meta=meta, labeltable=table, darrays=arrays)
     write_bytes(path, image.to_bytes(), sidecar)
 
@@ -155,3 +154,7 @@ def _write_gifti(
 def sidecar_of(path: Path) -> Path:
     """Return the JSON file that describes `path`."""
     return path.with_name(path.name.split(".")[0] + ".json")
+
+
+def _structure(hemi: Hemi) -> str:
+    return f"Cortex{HEMI_NAMES[hemi].capitalize()}"

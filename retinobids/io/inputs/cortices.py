@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError, MissingInputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.anatomy import NO_PIAL_SURFACE, SPHERE_NOT_FETCHED
+from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
-from retinobids.core.transform import apply_affine
 from retinobids.io.formats.images import read_header
 from retinobids.io.formats.surfaces import StoredSurface, read_surface, surface_to_scanner
 from retinobids.io.inputs.bundled import read_fsaverage5
@@ -110,7 +111,7 @@ def _hemisphere(
             return belonging(read_sphere(path), path) if path else None
         except MissingInputError as error:
             message = f"{error} Without it, this participant cannot join a group or use a template."
-            findings.append(Finding("sphere-not-fetched", message, "note"))
+            findings.append(SPHERE_NOT_FETCHED.found(message, hemi=hemi))
             return None
 
     mesh = Mesh(vertices(white), white.mesh.faces)
@@ -126,7 +127,7 @@ def _hemisphere(
     else:
         pial_mm = mesh.vertices
         message = f"Hemisphere {hemi} has no pial surface, so its maps lie on the white surface."
-        findings.append(Finding("no-pial-surface", message, "note"))
+        findings.append(NO_PIAL_SURFACE.found(message, hemi=hemi))
     return Cortex(hemi, mesh, pial_mm, sphere(files.sphere), sphere(files.sphere_sym))
 
 

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
+
 from retinobids.core.errors import InvalidBidsError, MissingInputError, suggestion
 from retinobids.io.formats.files import read_json, reading
 from retinobids.io.inputs.entities import Entities, matches, parse_name
 from retinobids.records.sources import BidsFile
 
 IMAGE_EXTENSIONS = (".nii", ".nii.gz")
-_INHERITED = (".json", "_events.tsv")
 _PARTICIPANT = re.compile(r"sub-([A-Za-z0-9+]+)")
 
 
@@ -66,20 +67,20 @@ class ParticipantIndex:
 
     def __init__(self, root: Path, label: str) -> None:
         folder = root / f"sub-{label}"
+        self.label, self._layout = label, _layout(folder) if folder.is_dir() else None
         with reading(root, "a folder"):
-            self._paths = sorted(p for p in root.iterdir() if p.name.endswith(_INHERITED))
-        self._paths += _indexed(folder) if folder.is_dir() else []
-        self._sidecars = [path for path in self._paths if path.suffix == ".json"]
-        self.label = label
+            top = sorted(root.iterdir())
+        self._sidecars = [p for p in top if p.suffix == ".json"] + self._get(extension=".json")
+        self._events = [p for p in top if p.name.endswith("_events.tsv")]
+        self._events += self._get(suffix="events", extension=".tsv")
 
     def images(self, datatype: str, suffix: str | None = None) -> list[BidsFile]:
         """Return the NIfTI files in the `datatype` folders, without their metadata."""
         found: dict[Path, BidsFile] = {}
-        for path in self._paths:
+        for path in self._get(suffix=suffix or Query.ANY, extension=list(IMAGE_EXTENSIONS)):
             entities = parse_name(path.name)
-            if path.parent.name != datatype or entities["extension"] not in IMAGE_EXTENSIONS:
-                continue
-            if suffix not in (None, entities.get("suffix")):
+            # pybids would take the datatype from any folder above the dataset too.
+            if path.parent.name != datatype:
                 continue
             if entities.get("sub") != self.label:
                 raise InvalidBidsError(
@@ -100,9 +101,12 @@ class ParticipantIndex:
     def events(self, file: BidsFile) -> Path | None:
         """Return the nearest events table that applies to a run."""
         entities = {**file.entities, "suffix": "events"}
-        tables = [path for path in self._paths if path.name.endswith("_events.tsv")]
-        found = [path for path in tables if _applies(path, entities)]
+        found = [path for path in self._events if _applies(path, entities)]
         return max(found, key=lambda path: (len(path.parts), len(path.name)), default=None)
+
+    def _get(self, **query: Any) -> list[Path]:
+        names = self._layout.get(return_type="filename", **query) if self._layout else []
+        return sorted(map(Path, names))
 
 
 def inherit_metadata(file: BidsFile, candidates: Iterable[Path]) -> BidsFile:
@@ -123,17 +127,14 @@ def magnitude_images(files: Sequence[BidsFile]) -> list[BidsFile]:
     return [file for file in files if file.entities.get("part", "mag") == "mag"]
 
 
-def _indexed(participant: Path) -> list[Path]:
-    from bids import BIDSLayout, BIDSLayoutIndexer
-
+def _layout(participant: Path) -> BIDSLayout:
     for _ in os.walk(participant, onerror=_refuse_unreadable):
         pass
     # Rooted at the participant, the index costs the same however many others there are.
     indexer = BIDSLayoutIndexer(validate=False, index_metadata=False)
     with warnings.catch_warnings(), reading(participant, "a BIDS folder"):
         warnings.simplefilter("ignore")
-        layout = BIDSLayout(participant, validate=False, indexer=indexer, config="bids")
-    return sorted(Path(name) for name in layout.get(return_type="filename"))
+        return BIDSLayout(participant, validate=False, indexer=indexer, config="bids")
 
 
 def _applies(sidecar: Path, entities: Entities) -> bool:

@@ -1,20 +1,30 @@
 """BIDS entities: reading them from names and comparing them as people spell them."""
 
+import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
-# pybids' names, which filter files use, and other words for the same entities.
-_LONG_NAMES = {
-    "subject": "sub",
-    "participant": "sub",
-    "session": "ses",
-    "acquisition": "acq",
-    "ceagent": "ce",
-    "reconstruction": "rec",
-    "direction": "dir",
+from bids.layout import Config
+
+# The key in file names for each of pybids' names, which filter files use, in the order of BIDS.
+_KEYS = {
+    name: key[1]
+    for config in ("bids", "derivatives")
+    for name, entity in Config.load(config).entities.items()
+    if (key := re.search(r"([a-z]+)-\(", entity.pattern))
+} | {"participant": "sub"}
+ENTITY_NAMES = tuple(dict.fromkeys([*_KEYS.values(), *_KEYS]))
+_RUN_NAMES = {
+    "session",
+    "task",
+    "acquisition",
+    "ceagent",
+    "reconstruction",
+    "direction",
+    "run",
+    "chunk",
 }
-RUN_ENTITIES = ("ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
-ENTITY_NAMES = ("sub", *RUN_ENTITIES, "echo", "part", *_LONG_NAMES)
+RUN_ENTITIES = tuple(key for name, key in _KEYS.items() if name in _RUN_NAMES)
 
 Entities = Mapping[str, str]
 # For each entity, the values that are accepted; None accepts its absence.
@@ -22,7 +32,10 @@ Query = Mapping[str, tuple[str | None, ...]]
 
 
 def parse_name(name: str) -> dict[str, str]:
-    """Return the entities of a file name, with its ``suffix`` (if any) and ``extension``."""
+    """Return the entities of a file name, with its ``suffix`` (if any) and ``extension``.
+
+    pybids would read ``task-wedge-ccw`` as ``wedge``, and drop the keys that it does not know.
+    """
     stem, dot, extension = name.partition(".")
     entities = {"extension": dot + extension}
     for part in stem.split("_"):
@@ -33,7 +46,7 @@ def parse_name(name: str) -> dict[str, str]:
 
 def short_name(entity: str) -> str:
     """Return the key that file names use for `entity`."""
-    return _LONG_NAMES.get(entity, entity)
+    return _KEYS.get(entity, entity)
 
 
 def comparable(value: str) -> str:

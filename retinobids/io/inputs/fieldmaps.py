@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from retinobids.core.errors import MissingInputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.distortion import FIELD_MAP_NOT_LINKED
+from retinobids.core.findings.finding import Finding
 from retinobids.io.inputs.entities import comparable, parse_name, run_key, run_name
 from retinobids.records.sources import BidsFile
 
@@ -44,7 +45,7 @@ class FieldSource:
         """What messages call it."""
         names = [image.path.name for image in self.images]
         own = "the runs' own images" + (f" in ses-{self.session}" if self.session else "")
-        return " and ".join(names + [own] * bool(self.runs))
+        return " and ".join([*names, own] if self.runs else names)
 
     def listed(self, key: str) -> list[str]:
         """Return the values of a sidecar key over all the images."""
@@ -72,7 +73,9 @@ def link_field_maps(
         if doubt:
             unlinked.setdefault(doubt, []).append(run_name(run.entities))
     findings = [
-        Finding("field-map-not-linked", f"No field map was linked to {', '.join(names)}: {doubt}")
+        FIELD_MAP_NOT_LINKED.found(
+            f"No field map was linked to {', '.join(names)}: {doubt}", runs=names
+        )
         for doubt, names in unlinked.items()
     ]
     return links, findings
@@ -96,12 +99,11 @@ def _link(run: BidsFile, sources: list[FieldSource]) -> tuple[Link | None, str |
     free = [source for source in near if source.images and not source.listed("IntendedFor")]
     if len(free) == 1:
         return Link(free[0], "it is the session's only field map without IntendedFor"), None
-    remedy = "Name the runs in the right one's IntendedFor, or pass --ignore fieldmaps."
     if free:
         names = "; ".join(source.name for source in free)
-        return None, f"the session has several, and none says what it is for ({names}). {remedy}"
+        return None, f"the session has several, and none says what it is for ({names})."
     if any("func" in path for source in near for path in source.listed("IntendedFor")):
-        return None, f"the session's field maps list only other files under IntendedFor. {remedy}"
+        return None, "the session's field maps list only other files under IntendedFor."
     return None, None
 
 
@@ -166,8 +168,8 @@ def _identified_epi(files: Sequence[BidsFile], runs: Sequence[BidsFile]) -> list
     """Return the sets of EPI images, and of runs, that share a B0FieldIdentifier."""
     images: dict[tuple[str | None, str], list[BidsFile]] = {}
     members: dict[tuple[str | None, str], list[int]] = {}
-    for file in files:
-        for name in _listed(file, "B0FieldIdentifier") * (file.entities["suffix"] == "epi"):
+    for file in (file for file in files if file.entities["suffix"] == "epi"):
+        for name in _listed(file, "B0FieldIdentifier"):
             images.setdefault((file.entities.get("ses"), name), []).append(file)
     for index, run in enumerate(runs):
         for name in _listed(run, "B0FieldIdentifier"):

@@ -18,7 +18,7 @@ from retinobids.records.sources import BidsFile
 
 # The last five are fMRIPrep's alone, and are accepted so that one file serves both programs.
 _GROUPS = ("bold", "t1w", "fmap", "sbref", "t2w", "flair", "roi", "pet")
-_KEYS = (*ENTITY_NAMES, "suffix", "extension", "datatype", "space", "desc", "inv", "flip", "mt")
+_KEYS = (*ENTITY_NAMES, "suffix", "extension", "datatype")
 
 
 def read_filters(path: Path | None) -> dict[str, Query]:

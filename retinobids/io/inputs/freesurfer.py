@@ -4,12 +4,11 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from retinobids.core.cortex import HEMIS, Hemi
+from retinobids.core.cortex import FREESURFER_HEMIS, HEMIS, Hemi
 from retinobids.core.errors import InputError, MissingInputError
 from retinobids.io.formats.files import require_file
 from retinobids.records.sources import HemisphereFiles, SurfaceSource
 
-PREFIXES: dict[Hemi, str] = {"L": "lh", "R": "rh"}
 # Since FreeSurfer 7 lh.pial is a link to one of the others, and copying often breaks it.
 _PIAL_NAMES = ("pial", "pial.T2", "pial.FLAIR", "pial.T1")
 _SYMMETRIC_SPHERE = "lh.fsaverage_sym.sphere.reg"
@@ -51,7 +50,7 @@ def find_surfaces(subject: Path, *, needs_pial: bool = True) -> SurfaceSource:
     """Return the files of a FreeSurfer subject. Only the white and pial surfaces must exist."""
     hemispheres = {}
     for hemi in HEMIS:
-        prefix = subject / "surf" / PREFIXES[hemi]
+        prefix = subject / "surf" / FREESURFER_HEMIS[hemi]
         # A right hemisphere is registered to fsaverage_sym as the left one of a mirrored head.
         mirrored = subject if hemi == "L" else subject / "xhemi"
         pial = _first(prefix, _PIAL_NAMES)
@@ -107,7 +106,7 @@ def find_template_spheres(folders: Sequence[Path], space: str) -> dict[Hemi, Pat
                 for hemi in HEMIS
                 if (
                     path := _first(
-                        folder / name / "surf" / PREFIXES[hemi], ("sphere.reg", "sphere")
+                        folder / name / "surf" / FREESURFER_HEMIS[hemi], ("sphere.reg", "sphere")
                     )
                 )
             }

@@ -3,7 +3,8 @@
 import numpy as np
 
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.dataset import NAN_VOXELS
+from retinobids.core.findings.finding import Finding
 from retinobids.core.volume import Volume
 from retinobids.io.formats.images import read_array, read_header
 from retinobids.records.plan import PlannedRun
@@ -43,8 +44,8 @@ def fill_gaps(series: np.ndarray, run: PlannedRun, *, empty: float) -> list[Find
         f"{filled:,} single values were interpolated in time."
     )
     if filled > _MANY_GAPS * (len(series) - lost) * series.shape[1]:
-        return [Finding("nan-voxels", f"{message} Check how the file was made.")]
-    return [Finding("nan-voxels", message, "note")]
+        return [NAN_VOXELS.found(message, runs=[run.name])]
+    return [NAN_VOXELS.found(message, runs=[run.name], level="note", remedy="")]
 
 
 def phase_encoding(planned: PlannedRun, stored: Volume) -> Direction | None:

@@ -10,7 +10,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from retinobids.core.errors import InputError, InvalidBidsError, MissingInputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.dataset import BIDS_ERRORS, VALIDATOR_FAILED
+from retinobids.core.findings.finding import Finding
 from retinobids.io.formats.files import read_json
 from retinobids.io.inputs.entities import parse_name
 
@@ -39,8 +40,8 @@ def validate_dataset(root: Path, labels: Sequence[str]) -> list[Finding]:
                     absent += _mirror(root / name, skeleton / name, recurse=True)
             report = _run_validator(skeleton, Path(scratch))
     except (OSError, ImportError, ValueError) as error:
-        message = f"The BIDS validator could not run, so the dataset is unchecked: {error}"
-        return [Finding("validator-failed", message)]
+        message = f"The BIDS validator could not run, so the dataset is unchecked: {error}."
+        return [VALIDATOR_FAILED.found(message)]
     # What an unfetched sidecar would say is unknown. Planning names it if it is needed.
     artefacts = (*_ARTEFACTS, "SIDECAR_KEY_REQUIRED") if absent else _ARTEFACTS
     errors = [
@@ -57,7 +58,7 @@ def validate_dataset(root: Path, labels: Sequence[str]) -> list[Finding]:
     if not errors:
         return []
     message = "The BIDS validator finds errors that need not stop this analysis:"
-    return [Finding("bids-errors", message + _listed(errors, report["codeMessages"]), "note")]
+    return [BIDS_ERRORS.found(message + _listed(errors, report["codeMessages"]))]
 
 
 def _mirror(source: Path, target: Path, *, recurse: bool) -> list[Path]:

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.protocol import ONSET_ASSUMED
 from retinobids.io.formats.apertures import read_apertures
 from retinobids.io.formats.limits import MAX_BAR_FRAMES, check_limit
 from retinobids.io.protocol.reader import Description, Protocol
@@ -100,7 +101,7 @@ class StimulusBuilder:
                     "The protocol gives no `onset_s`, so the stimulus is taken to start with the "
                     "first stored volume."
                 )
-                self.findings.append(Finding("onset-assumed", message, "note"))
+                self.findings.append(ONSET_ASSUMED.found(message))
             if kind == "apertures":
                 blocks.append(self._apertures(values, repetition_time_s, volumes))
             elif kind == "bars":

@@ -8,7 +8,8 @@ from retinobids.atlas.borders.settings import BorderAtlasSettings
 from retinobids.core.areas import Border
 from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.group import BORDER_ATLAS_LEFT_OUT
 from retinobids.io.derivatives.stored import StoredParticipant
 
 
@@ -28,7 +29,7 @@ def build_border_atlases(
                 borders[hemi][participant.label] = participant.borders(hemi) if written else ()
             except InputError as error:
                 message = f"sub-{participant.label} is left out of a border atlas. {error}"
-                findings.append(Finding("border-atlas-left-out", message))
+                findings.append(BORDER_ATLAS_LEFT_OUT.found(message, hemi=hemi))
     atlases = {}
     for hemi in HEMIS:
         atlas, found = build_atlas(hemi, borders[hemi], settings, seed=seed)

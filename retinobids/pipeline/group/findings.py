@@ -5,7 +5,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from retinobids.atlas.template.result import Space, TemplateSummary
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.core.cortex import HEMIS
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.group import (
+    EDITS_NOT_APPLIED,
+    FOLDED_TEMPLATE,
+    GROUPED_FOLDS,
+    HEMISPHERES_NOT_POOLED,
+    MIRRORED_TEMPLATE,
+    MIXED_STIMULUS_EXTENTS,
+    NO_TEMPLATE,
+    NOT_REGISTERED,
+    PARTICIPANT_LEFT_OUT,
+    POOR_TEMPLATE_FIT,
+    POOR_TEMPLATE_PREDICTION,
+    UNKNOWN_STIMULUS_EXTENT,
+)
 from retinobids.io.derivatives.stored import StoredParticipant
 from retinobids.pipeline.group.cohort import (
     ResampledCohort,
@@ -27,29 +41,29 @@ def cohort_findings(
 ) -> list[Finding]:
     """Return who is left out of what, and the rules applied to differing stimuli."""
     findings = [
-        Finding("participant-left-out", f"sub-{label} is left out of the group. {reason}")
+        PARTICIPANT_LEFT_OUT.found(f"sub-{label} is left out of the group. {reason}")
         for label, reason in left_out.items()
     ]
     if edited := [each for each in participants if each.has_new_edits]:
         message = (
             f"The labels of {_named(edited)} changed after the participant level, so their borders "
-            "and sizes are out of date. Run the participant level again, then the group level."
+            "and sizes are out of date."
         )
-        findings.append(Finding("edits-not-applied", message))
+        findings.append(EDITS_NOT_APPLIED.found(message))
     registered = [each for each in participants if registered_hemispheres(each)]
     if unregistered := [each for each in participants if each not in registered]:
         message = (
             f"Without a registration to fsaverage, {_named(unregistered)} can join only the border "
-            "atlas. For the template, run the participant level with FreeSurfer's surfaces."
+            "atlas."
         )
-        findings.append(Finding("not-registered", message, "note"))
+        findings.append(NOT_REGISTERED.found(message))
     apart = [each for each in registered if not can_pool(each)]
     if settings.pool_hemispheres and 0 < len(apart) < len(registered):
         message = (
             f"Each hemisphere has its own template, because {_named(apart)} had no registration "
-            "to fsaverage_sym. FreeSurfer's surfreg makes one."
+            "to fsaverage_sym."
         )
-        findings.append(Finding("hemispheres-not-pooled", message, "note"))
+        findings.append(HEMISPHERES_NOT_POOLED.found(message))
     return findings + _extent_findings(registered, settings)
 
 
@@ -58,7 +72,7 @@ def template_findings(
 ) -> list[Finding]:
     """Return why a template is missing, and what is doubtful about one that was built."""
     if not cohort.labelled:  # Nobody was resampled.
-        return [Finding("no-template", "There is no template: nobody has a sphere.reg.", "note")]
+        return [NO_TEMPLATE.found("There is no template: nobody has a sphere.reg.", level="note")]
     findings = []
     spaces: Sequence[Space] = ("sym",) if "sym" in cohort.patches else HEMIS
     for space in (space for space in spaces if space not in built.templates):
@@ -72,9 +86,7 @@ def template_findings(
                 "too little cortex has estimates in enough participants. Check their maps and "
                 "registrations, or lower template.min_coverage"
             )
-        findings.append(
-            Finding("no-template", f"There is no {SPACE_NAMES[space]} template: {cause}.")
-        )
+        findings.append(NO_TEMPLATE.found(f"There is no {SPACE_NAMES[space]} template: {cause}."))
     for summary in built.summaries:
         findings += _fit_findings(summary, settings)
     for row in built.errors:
@@ -84,39 +96,31 @@ def template_findings(
         ) and row.absolute > _POOR_PREDICTION_DEG:
             message = (
                 f"The template misses left-out participants' polar angles by {row.absolute:.0f} "
-                "degrees (11 in Benson et al. 2014). Check their maps and their sphere.reg."
+                "degrees (11 in Benson et al. 2014)."
             )
-            findings.append(Finding("poor-template-prediction", message))
+            findings.append(POOR_TEMPLATE_PREDICTION.found(message))
     return findings
 
 
 def _fit_findings(summary: TemplateSummary, settings: TemplateSettings) -> list[Finding]:
     name, findings = f"The {SPACE_NAMES[summary.space]} template", []
     if summary.looks_mirrored:
-        message = (
-            f"{name} is probably wrong: the cohort's maps have the upper field dorsally. Check the "
-            "wedges' direction in the protocol, or --angle-convention for imported maps."
-        )
-        findings.append(Finding("mirrored-template", message))
+        message = f"{name} is probably wrong: the cohort's maps have the upper field dorsally."
+        findings.append(MIRRORED_TEMPLATE.found(message))
     elif summary.explained_share < _LEAST_EXPLAINED_SHARE:
-        message = (
-            f"{name} agrees with only {summary.explained_share:.0%} of the cohort's mean map. "
-            "Check the participants' reports for mirrored or rotated angles, --angle-convention "
-            "for imported maps, and that sphere.reg is a registration to fsaverage."
-        )
-        findings.append(Finding("poor-template-fit", message))
+        message = f"{name} agrees with only {summary.explained_share:.0%} of the cohort's mean map."
+        findings.append(POOR_TEMPLATE_FIT.found(message))
     if summary.folded_triangles:
         message = (
-            f"{name} has {summary.folded_triangles} folded triangles, where its maps run "
-            "backwards. With template.solver set to minimiser it has none."
+            f"{name} has {summary.folded_triangles} folded triangles, where its maps run backwards."
         )
-        findings.append(Finding("folded-template", message))
+        findings.append(FOLDED_TEMPLATE.found(message))
     if len(summary.participants) > settings.max_folds > 0:
         message = (
             f"{name} is validated by leaving out {settings.max_folds} groups of participants in "
-            "turn. Raise template.max_folds to leave them out one by one."
+            "turn."
         )
-        findings.append(Finding("grouped-folds", message, "note"))
+        findings.append(GROUPED_FOLDS.found(message))
     return findings
 
 
@@ -125,23 +129,23 @@ def _extent_findings(
 ) -> list[Finding]:
     by_radius: dict[float, list[StoredParticipant]] = {}
     for each in registered:
-        extent = each.eccentricity_range_deg or (0, settings.stimulus_radius_deg)
+        extent = each.eccentricity_range_deg or (0, settings.stimulus_radius_deg or 0)
         by_radius.setdefault(round(extent[1], 2), []).append(each)
     findings = []
     if unknown := by_radius.pop(0, None):
         rule = "as the others' are" if by_radius else "only by their extreme centiles"
         message = (
             f"The stimulus radius of {_named(unknown)} is unknown, so the template's "
-            f"eccentricities are trimmed {rule}. Set template.stimulus_radius_deg to trim the rim."
+            f"eccentricities are trimmed {rule}."
         )
-        findings.append(Finding("unknown-stimulus-extent", message, "note"))
+        findings.append(UNKNOWN_STIMULUS_EXTENT.found(message))
     if len(by_radius) > 1:
         groups = "; ".join(f"{r:g} degrees for {_named(by_radius[r])}" for r in sorted(by_radius))
         message = (
             f"The stimulus radius differs: {groups}. The template is fitted within the median "
             "radius, and a participant with a smaller one counts only within their own."
         )
-        findings.append(Finding("mixed-stimulus-extents", message, "note"))
+        findings.append(MIXED_STIMULUS_EXTENTS.found(message))
     return findings
 
 

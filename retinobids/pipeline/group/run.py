@@ -14,7 +14,8 @@ from retinobids.atlas.template.patch import cut_patch
 from retinobids.atlas.template.result import Space
 from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding, describe_findings, log_findings
+from retinobids.core.findings.group import COARSE_TEMPLATE
 from retinobids.core.mesh import Mesh
 from retinobids.core.progress import log, stage
 from retinobids.io.config import load_settings
@@ -86,8 +87,7 @@ def run_group(options: Options) -> None:
         )
         with stage("Writing the results and the report"):
             _publish(root, result, built, cohort, spheres, record)
-    for finding in findings:
-        (log.warning if finding.level == "warning" else log.info)("%s", finding.message)
+    log_findings(findings)
 
 
 def _require_enough(
@@ -132,9 +132,9 @@ def _template_spheres(
         return spheres, []
     message = (
         "The subjects folder has no fsaverage, so the template's maps are written on fsaverage5 "
-        "(den-10k). For den-164k, give --fs-subjects-dir a folder that has it."
+        "(den-10k)."
     )
-    return spheres, [Finding("coarse-template", message, "note")]
+    return spheres, [COARSE_TEMPLATE.found(message)]
 
 
 def _empty_cohort(
@@ -215,11 +215,7 @@ def _publish(
         for atlas in result.border_atlases.values():
             write_border_atlas(staging / "group", atlas)
         write_group_templates(staging, built, cohort, spheres)
-        quality = {
-            "warnings": [each.message for each in result.findings if each.level == "warning"],
-            "notes": [each.message for each in result.findings if each.level == "note"],
-            "findings": [asdict(each) for each in result.findings],
-        }
+        quality = describe_findings(result.findings)
         write_json(staging / "group" / "desc-quality_metrics.json", quality)
         write_json(staging / "group" / "desc-provenance_metrics.json", record)
         write_group_report(staging, result)

@@ -21,7 +21,7 @@ from retinobids.atlas.template.validation import (
     score_fold,
 )
 from retinobids.core.areas import AREA_LABELS
-from retinobids.core.cortex import HEMIS, Hemi
+from retinobids.core.cortex import HEMI_NAMES, HEMIS, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.execution.executors import run_jobs
 from retinobids.io.derivatives import template as template_io
@@ -29,7 +29,7 @@ from retinobids.pipeline.group.cohort import ResampledCohort, participants_of
 from retinobids.pipeline.options import Options
 from retinobids.surface.spherical import interpolation_matrix
 
-SPACE_NAMES: dict[Space, str] = {"L": "left", "R": "right", "sym": "pooled"}
+SPACE_NAMES = HEMI_NAMES | {"sym": "pooled"}
 
 
 @dataclass(frozen=True, eq=False)

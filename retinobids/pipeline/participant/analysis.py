@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.core.progress import stage
 from retinobids.core.volume import Volume
 from retinobids.io.derivatives.edits import Edit
@@ -48,6 +48,7 @@ def analyse_participant(
         result = result.adding(findings)
     else:
         if plan.source == "raw":
+            assert t1w is not None
             prepared = prepare_raw_runs(plan, t1w, cortices, settings, options)
         else:
             prepared = prepare_fmriprep_runs(plan, cortices, settings, options)

@@ -8,7 +8,7 @@ import numpy as np
 from retinobids.core.areas import Delineation
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.areas import EDITED_LABELS
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.execution.threads import thread_map
 from retinobids.io.derivatives.edits import Edit
@@ -55,7 +55,7 @@ def label_hemispheres(
         edit = edits[hemi]
         edited = delineation_from_labels(cortex, patch, maps.visual_field, edit.labels, settings)
         message = f"The areas of hemisphere {hemi} are your corrections, from {edit.files[0].name}."
-        findings = (Finding("edited-labels", message, "note"), *edited.findings)
+        findings = (EDITED_LABELS.found(message, hemi=hemi), *edited.findings)
         return replace(areas, delineation=replace(edited, findings=findings), replaced=automatic)
 
     return dict(zip(result.cortices, thread_map(label, result.cortices, nprocs), strict=True))

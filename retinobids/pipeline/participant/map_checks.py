@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.maps import NO_SIGNAL, ONE_COORDINATE
 from retinobids.execution.threads import thread_map
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan
@@ -45,23 +46,20 @@ def check_maps(
     blocks = [block for run in plan.runs for block in run.stimulus]
     kinds = {type(block) for block in blocks}
     if sum(area_mm2.values()) < MIN_RESPONSIVE_MM2:
-        causes = (
-            "period_s and onset_s in the protocol, the registration, and that the stimulus was seen"
-        )
-        message = (
-            "No retinotopic signal was found, so there are no maps to speak of and no areas. "
-            f"Check {causes if blocks else 'that the imported maps and their weights hold values'}."
-        )
-        return [Finding("no-signal", message)], metrics
+        message = "No retinotopic signal was found, so there are no maps to speak of and no areas."
+        remedy = None if blocks else "Check that the imported maps and their weights hold values."
+        return [NO_SIGNAL.found(message, remedy=remedy)], metrics
 
     findings = []
     if kinds in ({Wedge}, {Ring}):
         made, lacking = ("polar angle", "ring") if Wedge in kinds else ("eccentricity", "wedge")
         message = (
             f"Only {made} was mapped, and there are no areas: they are told apart by how angle "
-            f"and eccentricity run together. Add {lacking} runs to the protocol."
+            f"and eccentricity run together."
         )
-        findings.append(Finding("one-coordinate", message))
+        findings.append(
+            ONE_COORDINATE.found(message, remedy=f"Add {lacking} runs to the protocol.")
+        )
     wedges = rotational_symmetry([run.stimulus for run in plan.runs])
     found = measure_orientation(cortices, fields, wedges=wedges)
     keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS

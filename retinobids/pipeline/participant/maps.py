@@ -4,7 +4,8 @@ import numpy as np
 
 from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.dataset import HEMISPHERE_WITHOUT_MAPS
+from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.inputs.maps.conventions import find_convention
 from retinobids.io.inputs.maps.values import read_field_map
@@ -29,7 +30,7 @@ def load_maps(
             )
         if not maps[hemi].valid.any():
             message = f"--maps-dir holds no estimate for hemisphere {hemi}, so it gets no areas."
-            findings.append(Finding("hemisphere-without-maps", message))
+            findings.append(HEMISPHERE_WITHOUT_MAPS.found(message, hemi=hemi))
     if not any(field_map.valid.any() for field_map in maps.values()):
         raise InputError(
             options.maps_dir,

@@ -1,14 +1,13 @@
 """Everything that the participant level writes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from retinobids.core.cortex import Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding, describe_findings
 from retinobids.core.progress import stage
 from retinobids.execution.threads import thread_map
 from retinobids.io.derivatives.distortion import write_distortion
@@ -102,9 +101,7 @@ def _coordinates(field: Any) -> dict[str, np.ndarray]:
 def _quality(result: ParticipantResult, findings: tuple[Finding, ...]) -> dict[str, Any]:
     return {
         "FormatVersion": FORMAT_VERSION,
-        "warnings": [each.message for each in findings if each.level == "warning"],
-        "notes": [each.message for each in findings if each.level == "note"],
-        "findings": [asdict(each) for each in findings],
+        **describe_findings(findings),
         "source": result.plan.source,
         "method": result.maps and result.maps.method,
         "eccentricity_range_deg": result.maps and result.maps.eccentricity_range_deg,

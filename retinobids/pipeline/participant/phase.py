@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.maps import AMBIGUOUS_WEDGES
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries
 from retinobids.execution.threads import thread_map
@@ -106,6 +107,6 @@ def _wedge_findings(blocks: Sequence[Wedge | Ring]) -> list[Finding]:
         return []
     message = (
         f"With {most} wedges one phase stands for several angles within a hemifield. They were "
-        "told apart by continuity, which fails where the signal is weak: look at the angle map."
+        "told apart by continuity, which fails where the signal is weak."
     )
-    return [Finding("ambiguous-wedges", message)]
+    return [AMBIGUOUS_WEDGES.found(message)]

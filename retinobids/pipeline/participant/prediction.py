@@ -5,7 +5,8 @@ from pathlib import Path
 
 from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.errors import MissingInputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.anatomy import HEMISPHERE_NOT_PREDICTED
+from retinobids.core.findings.finding import Finding
 from retinobids.records.participant import Prediction
 
 
@@ -41,10 +42,10 @@ def predict(template_dir: Path, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi, P
 def prediction_findings(predictions: Mapping[Hemi, Prediction]) -> list[Finding]:
     """Return a warning for each hemisphere that `predict` had to leave out."""
     return [
-        Finding(
-            "hemisphere-not-predicted",
+        HEMISPHERE_NOT_PREDICTED.found(
             f"Hemisphere {hemi} has no prediction: the template's cohort had no maps of it, or "
             "this participant has no sphere.reg for it.",
+            hemi=hemi,
         )
         for hemi in HEMIS
         if hemi not in predictions

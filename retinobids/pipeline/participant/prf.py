@@ -8,7 +8,7 @@ import numpy as np
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.maps import NO_SPLIT_HALVES
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries
 from retinobids.execution.threads import thread_map
@@ -19,7 +19,7 @@ from retinobids.records.settings import Settings
 from retinobids.retinotopy.assignment.maps import phase_maps
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.haemodynamics import Hrf
-from retinobids.retinotopy.prf.checks import hrf_findings, run_findings
+from retinobids.retinotopy.prf.checks import fit_findings, hrf_findings, run_findings
 from retinobids.retinotopy.prf.fit import PrfFitter
 from retinobids.retinotopy.prf.parts import first_half
 from retinobids.retinotopy.prf.phasors import as_responses, evidence
@@ -56,6 +56,7 @@ def fit_prf_maps(
             obstacle = fitter.estimate_hrf()
             findings += hrf_findings(fitter.hrf, obstacle)
         whole = fitter.fit(settings.prf.least_z)
+        findings += fit_findings(whole)
         findings += run_findings(fitter, whole, [run.name for run in plan.runs])
         parts = {
             name: fitter.fit(settings.prf.least_z, volumes, units=evidence(whole) > 0)
@@ -64,9 +65,9 @@ def fit_prf_maps(
     if "1" not in parts:
         message = (
             "Neither half of the data covers the visual field alone, so there are no split-half "
-            "maps and no reliability. A second run of the same stimulus would give them."
+            "maps and no reliability."
         )
-        findings.append(Finding("no-split-halves", message, "note"))
+        findings.append(NO_SPLIT_HALVES.found(message))
 
     with stage("Assigning receptive fields to the cortex"):
         wedges = rotational_symmetry([run.stimulus for run in plan.runs])

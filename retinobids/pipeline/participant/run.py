@@ -1,10 +1,9 @@
 """The participant level for one person: skip what is current, and publish all or nothing."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from retinobids.core.errors import InputError, RetinobidsError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding, log_findings
 from retinobids.core.progress import log
 from retinobids.execution.jobs import Outcome
 from retinobids.io.config import load_settings
@@ -34,7 +33,7 @@ def run_participant(options: Options, label: str) -> None:
         if is_current(record, stored, paths):
             log.info("The results are up to date: skipped.")
             quality = load_participant(options.output_dir, label).quality
-            _log(Finding(**entry) for entry in quality["findings"])
+            log_findings(Finding(**entry) for entry in quality["findings"])
             return
         edits = find_edits(paths, stored["Files"])
         result = analyse_participant(plan, settings, options, edits)
@@ -51,7 +50,7 @@ def run_participant(options: Options, label: str) -> None:
             for edit in edits.values():
                 written |= {name: sha for name, sha in edit.checksums.items() if name in written}
             write_json(new.provenance, record | {"Files": written})
-    _log(findings)
+    log_findings(findings)
 
 
 def _stored_provenance(paths: ParticipantPaths) -> dict[str, Any]:
@@ -61,11 +60,6 @@ def _stored_provenance(paths: ParticipantPaths) -> dict[str, Any]:
         raise
     except InputError:  # Absent or unfinished results are simply made again.
         return {"Files": {}}
-
-
-def _log(findings: Iterable[Finding]) -> None:
-    for finding in findings:
-        (log.warning if finding.level == "warning" else log.info)("%s", finding.message)
 
 
 def earlier_outcome(options: Options, label: str) -> Outcome | None:

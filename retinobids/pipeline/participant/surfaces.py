@@ -1,13 +1,20 @@
 """A participant's surfaces: read and placed on the T1w, or built from it."""
 
 import numpy as np
-from nibabel.affines import from_matvec
+from nibabel.affines import apply_affine, from_matvec
 
 from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.anatomy import (
+    SURFACE_GEOMETRY_ASSUMED,
+    SURFACES_BUILT,
+    SURFACES_MISFIT,
+    SURFACES_REGISTERED,
+    TISSUE_MAPS,
+    TISSUE_MAPS_IGNORED,
+)
+from retinobids.core.findings.finding import Finding
 from retinobids.core.progress import stage
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.execution.threads import thread_map
 from retinobids.io.formats.images import read_volume
@@ -23,7 +30,7 @@ from retinobids.volume.registration.surfaces import (
     boundary_probes,
     register_to_t1w,
 )
-from retinobids.volume.segmentation.block import Block, cut_block
+from retinobids.volume.segmentation.block import OccipitalBlock, cut_block
 from retinobids.volume.segmentation.checks import Inspection
 from retinobids.volume.segmentation.grids import unit_range
 from retinobids.volume.segmentation.lobes import build_lobe, find_white_matter
@@ -32,12 +39,6 @@ from retinobids.volume.segmentation.placement import place_template
 from retinobids.volume.segmentation.settings import SegmentationSettings
 from retinobids.volume.segmentation.tissues import classify_tissues
 
-SURFACES_BUILT = Finding(
-    "surfaces-built",
-    "Surfaces built from the T1w can join the border atlas, but the anatomical template needs a "
-    "spherical registration: for that, run FreeSurfer and give --fs-subjects-dir.",
-    "note",
-)
 _SWAPPED_MM = 10.0
 
 
@@ -58,7 +59,11 @@ def build_cortices(
     InputError
         If the segmentation fails. The message names `source`.
     """
-    inspection = Inspection(source, findings=[SURFACES_BUILT])
+    message = (
+        "Surfaces built from the T1w can join the border atlas, but the anatomical template needs "
+        "a spherical registration."
+    )
+    inspection = Inspection(source, findings=[SURFACES_BUILT.found(message)])
     inspection.check_image(t1w)
     with stage("Finding the brain in the T1w"):
         t1w, template = unit_range(t1w), read_brain_template()
@@ -87,16 +92,14 @@ def build_cortices(
 
 
 def _use_tissue_maps(
-    maps: TissueMaps, block: Block, priors: BlockPriors
+    maps: TissueMaps, block: OccipitalBlock, priors: BlockPriors
 ) -> tuple[BlockPriors, Finding]:
     own = with_own_tissues(priors, block, read_tissue_probabilities(maps))
     if own is None:
-        return priors, Finding(
-            "tissue-maps-ignored",
-            f"{maps.white.name} does not match the T1w, so fMRIPrep's tissue maps were not used. "
-            "Check that --fmriprep-dir holds this participant's results, from this T1w.",
+        return priors, TISSUE_MAPS_IGNORED.found(
+            f"{maps.white.name} does not match the T1w, so fMRIPrep's tissue maps were not used."
         )
-    return own, Finding("tissue-maps", "fMRIPrep's tissue maps guided the segmentation.", "note")
+    return own, TISSUE_MAPS.found("fMRIPrep's tissue maps guided the segmentation.")
 
 
 def load_t1w(plan: Plan) -> Volume | None:
@@ -141,7 +144,7 @@ def place_on_t1w(
             f"The surfaces in {source.folder} carry no volume geometry and there is no "
             "mri/orig.mgz, so their place in the scanner is assumed."
         )
-        findings.append(Finding("surface-geometry-assumed", message, "note"))
+        findings.append(SURFACE_GEOMETRY_ASSUMED.found(message))
     matrix = candidates[0]
     if t1w is not None:
         probes = boundary_probes(stored.cortices)
@@ -158,7 +161,7 @@ def place_on_t1w(
                     f"The surfaces were made from another scan than {plan.t1w}, and were moved "
                     f"onto it by registering {source.orig.name}."
                 )
-                findings.append(Finding("surfaces-registered", message, "note"))
+                findings.append(SURFACES_REGISTERED.found(message))
         findings += _judge(plan, fit)
     cortices = {hemi: moved(cortex, matrix) for hemi, cortex in stored.cortices.items()}
     left_mm, right_mm = (cortices[hemi].white.vertices[:, 0].mean() for hemi in ("L", "R"))
@@ -181,18 +184,15 @@ def _judge(plan: Plan, fit: float) -> list[Finding]:
         if fit
         else "the image shows nothing where they lie"
     )
-    remedy = (
-        "They may come from another head or another scan: check --fs-subjects-dir, or choose the "
-        "T1w that they were made from with --bids-filter-file."
-    )
     uses_voxels = any(len(run.shape) == 4 for run in plan.runs)
     if uses_voxels and fit < NO_FIT:
-        raise InputError(
-            plan.surfaces.folder, f"these surfaces do not fit {plan.t1w.name}: {seen}", remedy
-        )
+        fault = f"these surfaces do not fit {plan.t1w.name}: {seen}"
+        raise InputError(plan.surfaces.folder, fault, SURFACES_MISFIT.remedy)
     message = f"The surfaces in {plan.surfaces.folder} fit {plan.t1w.name} poorly: {seen}."
     if uses_voxels:
-        return [Finding("surfaces-misfit", f"{message} {remedy}")]
+        return [SURFACES_MISFIT.found(message)]
     return [
-        Finding("surfaces-misfit", f"{message} Only outputs in T1w space depend on it.", "note")
+        SURFACES_MISFIT.found(
+            message, level="note", remedy="Only outputs in T1w space depend on it."
+        )
     ]

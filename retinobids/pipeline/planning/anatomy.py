@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from retinobids.core.errors import InputError, MissingInputError, suggestion
-from retinobids.core.findings import Finding
+from retinobids.core.findings.anatomy import T1W_CHOSEN, T1W_FROM_FREESURFER, T1W_UNUSABLE
+from retinobids.core.findings.finding import Finding
 from retinobids.io.formats.files import require_file
 from retinobids.io.formats.images import read_header
 from retinobids.io.inputs.dataset import ParticipantIndex, magnitude_images
@@ -23,7 +24,7 @@ _SAME_CENTRE_MM = 0.1
 
 
 @dataclass(frozen=True)
-class Anatomy:
+class PlannedAnatomy:
     """The anatomical part of a plan."""
 
     t1w: Path | None
@@ -40,7 +41,7 @@ def find_anatomy(
     t1w_filter: Query,
     *,
     surfaces_suffice: bool,
-) -> Anatomy:
+) -> PlannedAnatomy:
     """Return the T1w and surfaces to use; the T1w may come from any session.
 
     `sessions` are those of the runs, and decide between otherwise equal candidates. Where no
@@ -61,7 +62,7 @@ def find_anatomy(
         t1w = _choose_t1w(images, orig, sessions, findings).path
     elif t1w := orig:
         message = f"sub-{raw.label} has no T1w image, so FreeSurfer's {t1w.name} stands in for it."
-        findings.append(Finding("t1w-from-freesurfer", message, "note"))
+        findings.append(T1W_FROM_FREESURFER.found(message))
     try:
         findings += read_header(t1w).findings if t1w else ()
     except InputError as error:
@@ -69,12 +70,12 @@ def find_anatomy(
             raise
         t1w = None
         message = f"{error} Until then there are no outputs in T1w space."
-        findings.append(Finding("t1w-unusable", message, "note"))
+        findings.append(T1W_UNUSABLE.found(message))
     tissue_maps = derived.tissue_maps if derived and not surfaces else None
     for path in vars(tissue_maps).values() if tissue_maps else ():
         if path:
             read_header(path)
-    return Anatomy(t1w, surfaces, tissue_maps, tuple(findings))
+    return PlannedAnatomy(t1w, surfaces, tissue_maps, tuple(findings))
 
 
 def _surfaces(
@@ -130,9 +131,6 @@ def _choose_t1w(
             if np.linalg.norm(read_header(image.path).centre_mm - centre_mm) < _SAME_CENTRE_MM:
                 chosen, reason = image, "the one that FreeSurfer was given"
                 break
-    message = (
-        f"Of {len(images)} T1w images, {chosen.path.name} is used, as {reason}. "
-        "Choose another with --bids-filter-file."
-    )
-    findings.append(Finding("t1w-chosen", message, "note"))
+    message = f"Of {len(images)} T1w images, {chosen.path.name} is used, as {reason}."
+    findings.append(T1W_CHOSEN.found(message))
     return chosen

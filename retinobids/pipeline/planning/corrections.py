@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.distortion import (
+    FIELD_MAP_CHOSEN,
+    FIELD_MAP_UNUSABLE,
+    IMPLAUSIBLE_READOUT_TIME,
+    NO_FIELD_MAP,
+    READOUT_TIMES_DISAGREE,
+)
+from retinobids.core.findings.finding import Finding
 from retinobids.io.formats.images import read_header
 from retinobids.io.inputs import fieldmap_metadata as sidecar
 from retinobids.io.inputs.fieldmaps import FieldSource, Link, link_field_maps, require_complete
@@ -49,12 +56,13 @@ def plan_corrections(plan: Plan) -> tuple[list[PlannedCorrection | None], list[F
         for remark in dict.fromkeys(remarks):
             said.setdefault(remark, []).append(plan.runs[index].name)
     findings += [
-        replace(f, message=f"{', '.join(names)}: {f.message}") for f, names in said.items()
+        replace(f, message=f"{', '.join(names)}: {f.message}", runs=tuple(names))
+        for f, names in said.items()
     ]
     names = [run.name for run, each in zip(plan.runs, corrections, strict=True) if each is None]
     if names and not any(finding.level == "warning" for finding in findings):
         message = f"There is no field map for {', '.join(names)}, so distortion is not corrected."
-        findings.append(Finding("no-field-map", message, "note"))
+        findings.append(NO_FIELD_MAP.found(message, runs=names))
     return corrections, findings
 
 
@@ -76,18 +84,18 @@ def _try(
     try:
         encoding = canonical_encoding(runs[index])
         source = _checked(link.source, index, runs)
-        partners = [*source.images, *(runs[n] for n in source.runs)] * (source.kind == "epi")
+        partners = [*source.images, *(runs[n] for n in source.runs)] if source.kind == "epi" else []
         if not _readouts_usable([runs[index], *partners], remarks):
             return None
     except InputError as error:
         if link.rule is None:
             raise
         message = f"distortion could not be corrected with {link.source.name}. {error}"
-        remarks.append(Finding("field-map-unusable", message))
+        remarks.append(FIELD_MAP_UNUSABLE.found(message))
         return None
     if link.rule:
         message = f"distortion is corrected with {source.name}, because {link.rule}."
-        remarks.append(Finding("field-map-chosen", message, "note"))
+        remarks.append(FIELD_MAP_CHOSEN.found(message))
     return PlannedCorrection(source, encoding)
 
 
@@ -158,16 +166,15 @@ def _readouts_usable(files: list[BidsFile], remarks: list[Finding]) -> bool:
             )
             message = (
                 f"the total readout time {whose}is {readout_s:g} s by {key}, and {low:g} to "
-                f"{high:g} s is plausible. It is probably {cause}. {outcome} {sidecar.REMEDY}"
+                f"{high:g} s is plausible. It is probably {cause}. {outcome}"
             )
-            remarks.append(Finding("implausible-readout-time", message))
+            remarks.append(IMPLAUSIBLE_READOUT_TIME.found(message))
             return cancels
         for other, other_s in others[:1]:
             if max(other_s / readout_s, readout_s / other_s) > _MOST_READOUT_DISAGREEMENT:
                 message = (
                     f"the total readout time {whose}is {readout_s:g} s by {key}, which was used, "
-                    f"but {other_s:g} s by {other}. One probably ignores parallel imaging. "
-                    f"{sidecar.REMEDY}"
+                    f"but {other_s:g} s by {other}. One probably ignores parallel imaging."
                 )
-                remarks.append(Finding("readout-times-disagree", message))
+                remarks.append(READOUT_TIMES_DISAGREE.found(message))
     return True

@@ -10,6 +10,7 @@ from retinobids.core.errors import (
     UsageError,
     suggestion,
 )
+from retinobids.core.findings.finding import log_findings
 from retinobids.core.progress import log
 from retinobids.io.inputs.dataset import (
     files_of,
@@ -60,8 +61,7 @@ def check_dataset(options: Options) -> list[str]:
 
         template_files(options.template)
     if not options.skip_bids_validation and not is_fmriprep(options.bids_dir):
-        for finding in validate_dataset(options.bids_dir, labels):
-            (log.warning if finding.level == "warning" else log.info)("%s", finding.message)
+        log_findings(validate_dataset(options.bids_dir, labels))
     if not (protocol or options.maps_dir or options.template):
         # This raises with a starter protocol, which is shown once and not for each participant.
         scanned = (label for label in labels if files_of(options.bids_dir, label, "func"))

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from retinobids.core.errors import MissingInputError, NoMatchError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.dataset import ANATOMY_ONLY, RAW_RUNS_USED, RUNS_MISSING
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.protocol import RUNS_LEFT_OUT
 from retinobids.io.inputs.dataset import ParticipantIndex
 from retinobids.io.inputs.entities import describe_query
 from retinobids.io.inputs.filters import nearest_values
@@ -54,13 +56,13 @@ def plan_functional(
             raise _nothing_to_analyse(options, protocol, chosen, raw, fmriprep)
         reason = "no protocol describes any of its runs" if chosen else "it has no runs"
         message = f"sub-{plan.label} gets only the template's prediction, since {reason}."
-        return replace(plan, findings=(*plan.findings, Finding("anatomy-only", message, "note")))
+        return replace(plan, findings=(*plan.findings, ANATOMY_ONLY.found(message)))
 
     roots = [options.bids_dir, *([fmriprep.root] if fmriprep else [])]
     findings = check_entries(protocol, plan.label, [run.file.entities for run in found], roots)
     if left_out := [run for run in chosen if run.name not in descriptions]:
         message = f"Left out, since the protocol gives them no stimulus: {_names(left_out)}."
-        findings.append(Finding("runs-left-out", message, "note"))
+        findings.append(RUNS_LEFT_OUT.found(message, runs=[run.name for run in left_out]))
     described = [run for run in chosen if run.name in descriptions]
     space = choose_space(described, usable_spaces)
     runs = _runs_in(space, described, fmriprep, findings)
@@ -117,14 +119,11 @@ def _runs_in(
     if space is None:
         message = f"fMRIPrep's output has {lack}, so the raw runs are used"
         message += ", with its anatomy." if fmriprep.t1w_images() else "."
-        findings.append(Finding("raw-runs-used", message, "note"))
+        findings.append(RAW_RUNS_USED.found(message))
     if missing := [run for run in runs if run not in kept]:
         version = f"fMRIPrep's output in {space} space" if space else "the raw data"
-        message = (
-            f"Left out, since they are missing from {version}: {_names(missing)}. "
-            "Run fMRIPrep on them, or fetch them."
-        )
-        findings.append(Finding("runs-missing", message))
+        message = f"Left out, since they are missing from {version}: {_names(missing)}."
+        findings.append(RUNS_MISSING.found(message, runs=[run.name for run in missing]))
     return kept
 
 

@@ -9,7 +9,8 @@ from retinobids.core.errors import (
     MissingInputError,
     suggestion,
 )
-from retinobids.core.findings import Finding
+from retinobids.core.findings.anatomy import SURFACES_FROM_T1W
+from retinobids.core.findings.finding import Finding
 from retinobids.io.inputs.dataset import (
     ParticipantIndex,
     participant_labels,
@@ -130,9 +131,9 @@ def _check_anatomy(plan: Plan, options: Options) -> list[Finding]:
     if plan.surfaces is None:
         message = (
             f"No FreeSurfer surfaces were found for sub-{plan.label}, so occipital surfaces are "
-            "built from the T1w. If there are any, name their folder with --fs-subjects-dir."
+            "built from the T1w."
         )
-        return [Finding("surfaces-from-t1w", message, "note")]
+        return [SURFACES_FROM_T1W.found(message)]
     return []
 
 

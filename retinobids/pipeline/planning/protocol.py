@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Literal
 
 from retinobids.core.errors import NoMatchError, UsageError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.protocol import (
+    ENTRY_UNMATCHED,
+    ENTRY_UNUSED,
+    PERIOD_TOO_SHORT,
+    RUN_OUTLASTS_STIMULUS,
+    STIMULUS_OUTLASTS_RUN,
+)
 from retinobids.io.inputs.dataset import all_run_entities
 from retinobids.io.inputs.entities import Entities, describe_query, matches
 from retinobids.io.inputs.filters import nearest_values
@@ -46,12 +53,12 @@ def check_entries(
         sought, hint = describe_query(entry.query), nearest_values(entry.query, runs)
         if entry not in nowhere:
             message = f"sub-{label} has no run that matches {sought} in the protocol."
-            findings.append(Finding("entry-unused", message, "note"))
+            findings.append(ENTRY_UNUSED.found(message))
         elif _is_misspelt(entry, undescribed):
             raise NoMatchError(entry.source, f"no run matches {sought}", hint)
         else:
-            message = f"No run of the dataset matches {sought} in the protocol. {hint}"
-            findings.append(Finding("entry-unmatched", message))
+            message = f"No run of the dataset matches {sought} in the protocol."
+            findings.append(ENTRY_UNMATCHED.found(message, remedy=hint))
     return findings
 
 
@@ -93,20 +100,15 @@ def check_timing(run: PlannedRun) -> list[Finding]:
             if block.period_s <= 2 * run.repetition_time_s:
                 message = (
                     f"{run.name} is sampled every {run.repetition_time_s:g} s, too slowly for a "
-                    f"period of {block.period_s:g} s. Check `period_s`, which is in seconds."
+                    f"period of {block.period_s:g} s."
                 )
-                findings.append(Finding("period-too-short", message))
+                findings.append(PERIOD_TOO_SHORT.found(message, runs=[run.name]))
         last_s = max(last_s, end_s)
         if end_s > length_s + slack_s:
-            message = (
-                f"{run.name} lasts {length_s:g} s, but its stimulus runs until {end_s:g} s. "
-                f"Unless the scan was stopped early, check {keys}."
-            )
-            findings.append(Finding("stimulus-outlasts-run", message))
+            message = f"{run.name} lasts {length_s:g} s, but its stimulus runs until {end_s:g} s."
+            remedy = f"Unless the scan was stopped early, check {keys}."
+            findings.append(STIMULUS_OUTLASTS_RUN.found(message, runs=[run.name], remedy=remedy))
     if length_s - last_s > max(_SHORTEST_NOTED_GAP_S, length_s / 4):
-        message = (
-            f"{run.name} lasts {length_s:g} s, but its stimulus ends at {last_s:g} s. "
-            "Unless the screen was blank from then on, check `cycles`, `period_s` or `frame_s`."
-        )
-        findings.append(Finding("run-outlasts-stimulus", message))
+        message = f"{run.name} lasts {length_s:g} s, but its stimulus ends at {last_s:g} s."
+        findings.append(RUN_OUTLASTS_STIMULUS.found(message, runs=[run.name]))
     return findings

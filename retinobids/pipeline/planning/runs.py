@@ -7,7 +7,12 @@ from statistics import fmean
 from typing import Any
 
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.dataset import (
+    ECHOES_COMBINED,
+    REPETITION_TIME_MISMATCH,
+    START_TIME_ASSUMED,
+)
+from retinobids.core.findings.finding import Finding
 from retinobids.io.formats import limits
 from retinobids.io.formats.images import read_header
 from retinobids.io.formats.surfaces import vertex_data_shape
@@ -76,7 +81,7 @@ def open_raw_run(run: FoundRun, raw: ParticipantIndex) -> tuple[PlannedRun, list
         for echo in echoes:
             _seconds(echo, "EchoTime", 0.5)
         message = "The echoes of multi-echo runs are averaged, weighted by their BOLD sensitivity."
-        findings.append(Finding("echoes-combined", message, "note"))
+        findings.append(ECHOES_COMBINED.found(message))
     planned = _planned(run, first, header.shape)
     findings += _compare_repetition_time(planned, header.repetition_time_s)
     return replace(planned, echoes=echoes), findings
@@ -184,10 +189,9 @@ def _compare_repetition_time(run: PlannedRun, header_s: float | None) -> list[Fi
         return []
     message = (
         f"The header of {run.path.name} gives a repetition time of {header_s:g} s and its sidecar "
-        f"{run.repetition_time_s:g} s. The sidecar's was used; if that is the wrong one, correct "
-        "RepetitionTime there, since every phase depends on it."
+        f"{run.repetition_time_s:g} s. The sidecar's was used."
     )
-    return [Finding("repetition-time-mismatch", message)]
+    return [REPETITION_TIME_MISMATCH.found(message, runs=[run.name])]
 
 
 def _start_time(file: BidsFile, repetition_time_s: float) -> tuple[float, list[Finding]]:
@@ -214,6 +218,6 @@ def _start_time(file: BidsFile, repetition_time_s: float) -> tuple[float, list[F
         start_s, moment = repetition_time_s / 2, "the middle of each volume"
     message = (
         f"fMRIPrep's sidecars give no StartTime, so its data are timed at {moment} "
-        f"({start_s:.2f} s). Add StartTime to them if that is wrong."
+        f"({start_s:.2f} s)."
     )
-    return start_s, [Finding("start-time-assumed", message, "note")]
+    return start_s, [START_TIME_ASSUMED.found(message)]

@@ -12,14 +12,13 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from retinobids.core.areas import AREA_LABELS, Border, FlatPatch
-from retinobids.core.cortex import Cortex
+from retinobids.core.cortex import HEMI_NAMES, Cortex
 from retinobids.report.drawing.colours import INK
 from retinobids.report.drawing.figure import house_style, new_figure, pixels
 from retinobids.report.drawing.flat_canvas import FlatCanvas, MeshRaster
 from retinobids.report.drawing.legends import LEGEND_HEIGHT_IN, draw_legend
 from retinobids.report.drawing.scales import Scale
 
-HEMI_NAMES = {"L": "left", "R": "right"}
 PANEL_IN, TITLE_IN = 4.6, 0.3
 INFERRED_OPACITY = 0.4
 HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]

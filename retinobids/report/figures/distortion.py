@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from retinobids.core.areas import AREA_LABELS
-from retinobids.core.cortex import HEMIS
+from retinobids.core.cortex import HEMI_NAMES, HEMIS
 from retinobids.report.drawing.colours import INK, LINE_COLOURS, MUTED
 from retinobids.report.drawing.figure import Plate, house_style, new_figure, plate
-from retinobids.report.drawing.flat_maps import HALO, HEMI_NAMES, HemisphereView, map_axes
+from retinobids.report.drawing.flat_maps import HALO, HemisphereView, map_axes
 from retinobids.retinotopy.distortion.result import Assessment
 from retinobids.retinotopy.distortion.summary import BIN_EDGES, COORDINATES, Summary
 from retinobids.retinotopy.distortion.voxels import CLEAR_RATIO, STATES

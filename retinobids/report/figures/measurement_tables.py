@@ -38,7 +38,7 @@ AREA_CAPTION = (
 def area_table(rows: Rows, *, folded: bool = False) -> Table:
     """Return a row for each area, led by the participant if the rows name one."""
     gathered = "participant_id" in rows[0]
-    headers = ["Participant"] * gathered + ["Area", "Side"]
+    headers = ["Participant", "Area", "Side"] if gathered else ["Area", "Side"]
     headers += [header for header, _, _ in AREA_COLUMNS.values()]
     cells = [
         [

@@ -8,10 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from retinobids.core.areas import AREA_COLOURS, AREA_LABELS
-from retinobids.core.cortex import HEMIS
+from retinobids.core.cortex import HEMI_NAMES, HEMIS
 from retinobids.report.drawing.colours import INK, MUTED
 from retinobids.report.drawing.figure import Plate, house_style, new_figure, plate
-from retinobids.report.drawing.flat_maps import HEMI_NAMES
 from retinobids.retinotopy.measurements.coverage import SECTOR_DEG
 from retinobids.retinotopy.measurements.result import BinRow, CoverageRow, Measurements
 

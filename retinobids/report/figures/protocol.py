@@ -46,7 +46,9 @@ def protocol_plate(runs: Sequence[ShownRun]) -> Plate:
         alike.setdefault((*map(_identity, run.stimulus), run.duration_s), []).append(run)
     radii_deg = stated_radii_deg(run.stimulus for run in runs) or (0.0, 1.0)
     figures = [_draw_run(same, radii_deg) for same in list(alike.values())[:MAX_DRAWN]]
-    more = f" {len(alike) - MAX_DRAWN} more are only in the table." * (len(alike) > MAX_DRAWN)
+    more = (
+        f" {len(alike) - MAX_DRAWN} more are only in the table." if len(alike) > MAX_DRAWN else ""
+    )
     return plate(figures, "The stimulus as understood", CAPTION + more, raster=True, wide=True)
 
 
@@ -82,7 +84,7 @@ def _draw_run(same: Sequence[ShownRun], radii_deg: tuple[float, float]) -> Figur
     figure = new_figure(WIDTH_IN, HEIGHT_IN, margins_in=(0, 0, 0, 0))
     axes = figure.add_subplot()
     name = run.name if len(run.name) <= 38 else f"…{run.name[-37:]}"
-    others = f" and {len(same) - 1} like it" * (len(same) > 1)
+    others = f" and {len(same) - 1} like it" if len(same) > 1 else ""
     axes.text(0.05, 1.56, name + others, weight="bold")
     times_s = _snapshot_times_s(run)
     grid = FieldGrid.uniform(1.05 * radii_deg[1], SNAPSHOT_PIXELS)

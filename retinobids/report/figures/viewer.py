@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from retinobids.core.areas import AREA_COLOURS
-from retinobids.report.drawing.flat_maps import HEMI_NAMES, HemisphereView
+from retinobids.core.cortex import HEMI_NAMES
+from retinobids.report.drawing.flat_maps import HemisphereView
 from retinobids.report.drawing.light_mesh import inflate, lighten
 from retinobids.report.drawing.scales import Scale, percentile
 from retinobids.report.drawing.shading import fold_greys

@@ -110,8 +110,9 @@ def _quality_row(group: GroupResult, member: CohortMember) -> list[Cell]:
     atlases = [atlas for atlas in group.border_atlases.values() if label in atlas.participants]
     distances_mm = [atlas.distance_mm[atlas.participants.index(label)] for atlas in atlases]
     spaces = [each.space for each in group.templates if label in each.participants]
-    marks = ["edited"] * any(row["edited"] for row in areas)
-    marks += ["outlier"] * any(label in atlas.outliers for atlas in atlases)
+    marks = ["edited"] if any(row["edited"] for row in areas) else []
+    if any(label in atlas.outliers for atlas in atlases):
+        marks.append("outlier")
     return [
         Cell(f"sub-{label}", link=f"sub-{label}.html", mark=", ".join(marks)),
         number(len(member.quality.get("warnings", ()))),

@@ -23,7 +23,7 @@ def _border_atlas(group: GroupResult) -> str:
         f"V1, and matched at {settings.points_per_border} points each by {by}; their variation was "
         "summarised by principal components in each hemisphere (Corouge et al., 2003)."
     )
-    return sentence * bool(group.border_atlases)
+    return sentence if group.border_atlases else ""
 
 
 def _template(group: GroupResult) -> list[str]:
@@ -38,16 +38,17 @@ def _template(group: GroupResult) -> list[str]:
         else "minimising the energy of a spring mesh without folding it"
     )
     stiffness = " and ".join(dict.fromkeys(f"{each.stiffness:.3g}" for each in group.templates))
-    chosen = ", chosen by cross-validation" * bool(first.stiffness_scores)
+    chosen = ", chosen by cross-validation" if first.stiffness_scores else ""
     one_by_one = len(first.participants) <= settings.max_folds
     folds = "each participant" if one_by_one else f"each of {settings.max_folds} groups"
     return [
         f"Maps were resampled to {space} and averaged with confidence weights between "
         f"{inner_deg:.3g}° and {outer_deg:.3g}° of eccentricity.",
         "Polar angles were given the distribution of the participants' own."
-        * settings.correct_angles,
+        if settings.correct_angles
+        else "",
         "The average was registered to the banded double-sech model (Schira et al., 2010) by "
         f"{solver} (model stiffness {stiffness}{chosen}), and the model was carried back to give "
         "a template (Benson et al., 2014).",
-        f"Prediction error was measured by leaving out {folds} in turn." * bool(group.errors),
+        f"Prediction error was measured by leaving out {folds} in turn." if group.errors else "",
     ]

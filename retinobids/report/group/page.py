@@ -17,7 +17,7 @@ from retinobids.report.group.cohort import (
     warnings_table,
 )
 from retinobids.report.group.methods import group_methods
-from retinobids.report.page import Block, Section, Verdict, counted, render_page
+from retinobids.report.page import PageBlock, Section, Verdict, counted, render_page
 from retinobids.retinotopy.distortion.summary import Summary, pool
 
 # Past this many rows a browser is slow, and the stored table serves better.
@@ -29,10 +29,10 @@ def group_page(group: GroupResult) -> str:
     views = [template_figures.TemplateView(template) for template in group.templates]
     atlases = [atlas for atlas in group.border_atlases.values() if atlas.probabilities.by_area]
     probabilities = [atlas_figures.probability_plate(atlases)] if atlases else []
-    template: list[Block] = (
+    template: list[PageBlock] = (
         [*template_figures.template_plates(views), fit_table(group.templates)] if views else []
     )
-    errors: list[Block] = [error_table(group.errors)] if group.errors else []
+    errors: list[PageBlock] = [error_table(group.errors)] if group.errors else []
     errors += template_figures.error_map_plates(views)
     errors += [error_curve_plate(group.error_curves)] if group.error_curves else []
     used = {
@@ -61,14 +61,14 @@ def _verdict(group: GroupResult) -> Verdict:
     made = [name for name, product in products.items() if product]
     warnings = len({finding for finding in group.findings if finding.level == "warning"})
     warned = sum(bool(member.quality.get("warnings")) for member in group.members)
-    sentences = [f"The {' and the '.join(made)} {'were' if made[1:] else 'was'} built."] * bool(
-        made
+    sentences = (
+        [f"The {' and the '.join(made)} {'were' if made[1:] else 'was'} built."] if made else []
     )
     sentences += [f"There is no {name}." for name in products if name not in made]
-    sentences += [f"Left out: {counted(len(group.left_out), 'participant')}."] * bool(
-        group.left_out
-    )
-    sentences += [f"Included despite warnings: {counted(warned, 'participant')}."] * bool(warned)
+    if group.left_out:
+        sentences.append(f"Left out: {counted(len(group.left_out), 'participant')}.")
+    if warned:
+        sentences.append(f"Included despite warnings: {counted(warned, 'participant')}.")
     detail = " ".join(sentences)
     figures = [("Included", f"{len(group.members)} of {len(group.members) + len(group.left_out)}")]
     figures += [
@@ -79,12 +79,12 @@ def _verdict(group: GroupResult) -> Verdict:
     if not made:
         return Verdict("failed", "No atlas or template could be built", detail, figures)
     if warnings or warned or group.left_out:
-        headline = "Check before use" + f": {counted(warnings, 'warning')}" * bool(warnings)
+        headline = "Check before use" + (f": {counted(warnings, 'warning')}" if warnings else "")
         return Verdict("check", headline, detail, figures)
     return Verdict("good", "Built without warnings", detail, figures)
 
 
-def _measurements(group: GroupResult) -> list[Block]:
+def _measurements(group: GroupResult) -> list[PageBlock]:
     rows = gathered_rows(group)
     if not rows:
         return []
@@ -97,7 +97,7 @@ def distortion_summaries(group: GroupResult) -> dict[str, Summary]:
     return {member.label: member.tables["distortion"] for member in corrected}
 
 
-def _distortion(group: GroupResult) -> list[Block]:
+def _distortion(group: GroupResult) -> list[PageBlock]:
     named = {f"sub-{label}": each for label, each in distortion_summaries(group).items()}
     if not named:
         return []
@@ -105,7 +105,7 @@ def _distortion(group: GroupResult) -> list[Block]:
     return [figure_table({"All": pooled} | named), *summary_plates(pooled), *detail_tables(pooled)]
 
 
-def _border_atlas(group: GroupResult) -> list[Block]:
+def _border_atlas(group: GroupResult) -> list[PageBlock]:
     atlases = list(group.border_atlases.values())
     if not atlases:
         return []

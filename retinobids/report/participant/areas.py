@@ -6,14 +6,14 @@ from retinobids.records.participant import ParticipantResult
 from retinobids.report.figures import measurements as measurement_figures
 from retinobids.report.figures.map_plates import FlatMaps
 from retinobids.report.figures.measurement_tables import area_table, reliability_tables
-from retinobids.report.page import Block
+from retinobids.report.page import PageBlock
 from retinobids.retinotopy.measurements.result import SPLIT_HALF, Measurements
 
 
-def measurement_blocks(measurements: Measurements) -> list[Block]:
+def measurement_blocks(measurements: Measurements) -> list[PageBlock]:
     if not any(row.vertices for row in measurements.areas):
         return []
-    blocks: list[Block] = [area_table([vars(row) for row in measurements.areas])]
+    blocks: list[PageBlock] = [area_table([vars(row) for row in measurements.areas])]
     if measurements.bins:
         blocks.append(measurement_figures.magnification_plate(measurements))
     if any(np.isfinite(row.prf_size_deg) for row in measurements.bins):
@@ -25,7 +25,7 @@ def measurement_blocks(measurements: Measurements) -> list[Block]:
 
 def reliability_blocks(
     result: ParticipantResult, measurements: Measurements, maps: FlatMaps
-) -> list[Block]:
+) -> list[PageBlock]:
     halves = {
         hemi: {f"half {k}": half.borders for k, half in enumerate(areas.halves, start=1)}
         for hemi, areas in result.areas.items()
@@ -36,7 +36,7 @@ def reliability_blocks(
         for hemi, areas in result.areas.items()
         if any(found.borders for found in areas.sessions.values())
     }
-    blocks: list[Block] = [
+    blocks: list[PageBlock] = [
         maps.border_plate(f"Borders from each {part}", repeats)
         for part, repeats in (("half of the data", halves), ("session", sessions))
         if repeats

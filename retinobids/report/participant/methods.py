@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from retinobids import __version__
+from retinobids.core.cortex import HEMI_NAMES
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.settings import Settings
-from retinobids.report.drawing.flat_maps import HEMI_NAMES
 from retinobids.report.figures.protocol import describe_block
 from retinobids.report.page import Prose, counted
 from retinobids.report.references import with_references

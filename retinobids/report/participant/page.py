@@ -9,7 +9,7 @@ from retinobids.report.figures.map_plates import MAIN_MAPS, PREDICTED_MAPS, QUAL
 from retinobids.report.figures.runs import motion_plate, spectrum_plate
 from retinobids.report.figures.value_table import value_table
 from retinobids.report.figures.viewer import viewer_widget
-from retinobids.report.page import Block, Section, counted, render_page
+from retinobids.report.page import PageBlock, Section, counted, render_page
 from retinobids.report.participant.areas import measurement_blocks, reliability_blocks
 from retinobids.report.participant.methods import participant_methods
 from retinobids.report.participant.scans import (
@@ -38,7 +38,7 @@ def participant_page(
     confidence = CONFIDENCE_NAMES[confidence_key(result)]
     motion = [motion_plate(result.motion, settings.alignment.spike_mm)] if result.motion else []
     viewer = [viewer_widget(maps.views, maps.scales, confidence)] if maps.scales else []
-    methods: list[Block] = [
+    methods: list[PageBlock] = [
         participant_methods(result, measurements, settings),
         *value_table("Quality figures", "As in the quality file.", result.metrics),
         *value_table("Settings", "Any of these can be changed with --config.", asdict(settings)),

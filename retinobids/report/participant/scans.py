@@ -7,7 +7,7 @@ from retinobids.report.figures.distortion_tables import detail_tables, figure_ta
 from retinobids.report.figures.map_plates import FlatMaps
 from retinobids.report.figures.protocol import ShownRun, describe_block, protocol_plate
 from retinobids.report.figures.slices import outline_plate, surface_plate
-from retinobids.report.page import Block, Cell, Table, number
+from retinobids.report.page import Cell, PageBlock, Table, number
 
 REGISTRATION_CAPTION = (
     "The white surface on the mean functional image, with the coil's shading removed. The line "
@@ -17,7 +17,7 @@ REGISTRATION_CAPTION = (
 )
 
 
-def protocol_blocks(result: ParticipantResult) -> list[Block]:
+def protocol_blocks(result: ParticipantResult) -> list[PageBlock]:
     plan = result.plan
     if not plan.runs:
         return []
@@ -39,7 +39,7 @@ def protocol_blocks(result: ParticipantResult) -> list[Block]:
     return [_stimuli(plan), Table("Runs", caption, headers, rows).without_empty_columns()]
 
 
-def _stimuli(plan: Plan) -> Block:
+def _stimuli(plan: Plan) -> PageBlock:
     return protocol_plate(
         [
             ShownRun(run.name, run.stimulus, run.shape[-1] * run.repetition_time_s)
@@ -48,8 +48,8 @@ def _stimuli(plan: Plan) -> Block:
     )
 
 
-def registration_blocks(result: ParticipantResult) -> list[Block]:
-    blocks: list[Block] = []
+def registration_blocks(result: ParticipantResult) -> list[PageBlock]:
+    blocks: list[PageBlock] = []
     if result.plan.surfaces is None and result.t1w is not None:
         blocks.append(surface_plate(result.t1w, result.cortices))
     if result.reference is not None:
@@ -60,7 +60,7 @@ def registration_blocks(result: ParticipantResult) -> list[Block]:
     return blocks
 
 
-def distortion_blocks(result: ParticipantResult, maps: FlatMaps) -> list[Block]:
+def distortion_blocks(result: ParticipantResult, maps: FlatMaps) -> list[PageBlock]:
     if result.distortion is None:
         return []
     summary = result.distortion.summary

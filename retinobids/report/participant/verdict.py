@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from retinobids.core.areas import AREA_LABELS
-from retinobids.core.findings import Finding
+from retinobids.core.cortex import HEMI_NAMES
+from retinobids.core.findings.finding import Finding
 from retinobids.records.participant import ParticipantResult
-from retinobids.report.drawing.flat_maps import HEMI_NAMES
 from retinobids.report.page import Verdict, counted
 from retinobids.retinotopy.measurements.result import AreaRow, Measurements
 from retinobids.retinotopy.measurements.statistics import finite_mean

@@ -6,7 +6,7 @@ import numpy as np
 
 from retinobids.core.areas import AREA_LABELS, Delineation, FlatPatch
 from retinobids.core.cortex import Cortex
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
 from retinobids.retinotopy.areas.bands import BAND_OF_LABEL
@@ -173,5 +173,8 @@ def _spread(cortex: Cortex, patch: FlatPatch, values: np.ndarray, elsewhere: flo
 
 def _naming_hemisphere(result: Delineation, cortex: Cortex) -> Delineation:
     side = "Left" if cortex.hemi == "L" else "Right"
-    named = (replace(f, message=f"{side} hemisphere: {f.message}") for f in result.findings)
+    named = (
+        replace(f, message=f"{side} hemisphere: {f.message}", hemi=cortex.hemi)
+        for f in result.findings
+    )
     return replace(result, findings=tuple(named))

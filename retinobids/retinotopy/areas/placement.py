@@ -15,7 +15,7 @@ from retinobids.retinotopy.areas.evidence import Evidence
 from retinobids.retinotopy.areas.profile import MERIDIANS_DEG, Profile, hat_basis
 from retinobids.retinotopy.areas.start import Start, rescaled_knots, restretch
 from retinobids.surface.linear import factorise_banded
-from retinobids.surface.plate import Plate
+from retinobids.surface.plate import ThinPlate
 
 # Errors are shared over about this much cortex, which so counts as one measurement.
 INDEPENDENT_AREA_MM2 = 15.0
@@ -47,7 +47,7 @@ class Placement:
         (10,) how far the measured elevation runs in each stretch, in the expected direction.
     """
 
-    plate: Plate
+    plate: ThinPlate
     profile: Profile
     across_mm: np.ndarray
     across_sd_mm: np.ndarray
@@ -138,7 +138,7 @@ def _joint_step(
     return solved[:, 0] - solved[:, 1:] @ turn, turn.reshape(turns_deg.shape)
 
 
-def _standard_error(plate: Plate, stiffness: float, precision: np.ndarray) -> np.ndarray:
+def _standard_error(plate: ThinPlate, stiffness: float, precision: np.ndarray) -> np.ndarray:
     """Return the root of the inverse Hessian's diagonal, by probing.
 
     The inverse dies away within a few pixels, so one solve serves all the pixels of a sparse

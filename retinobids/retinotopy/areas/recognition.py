@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from retinobids.core.findings import Finding
+from retinobids.core.findings.areas import IPSILATERAL_MAPS, MIRRORED_MAPS, NO_AREAS
+from retinobids.core.findings.finding import Finding
 from retinobids.retinotopy.areas.axis import candidate_axes
 from retinobids.retinotopy.areas.bands import Bands, nested_bands
 from retinobids.retinotopy.areas.evidence import Evidence
@@ -23,10 +24,6 @@ _GREATEST_HEADING_DEG = 100.0
 _USUAL_V1_PLACE_MM, _V1_PLACE_SD_MM = 20 - 5j, 24.0
 _UNUSUAL_OFFSET_MM = 32.0
 
-_CHECK_ANGLE = (
-    "Check the wedges' `direction` and `start_angle_deg` in the protocol, or `--angle-convention` "
-    "for imported maps."
-)
 _CHECK_RINGS = "Check the rings' `direction` in the protocol."
 
 
@@ -37,33 +34,25 @@ def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
     mirror image competes with the maps as they are, and the winner must lie as anatomy demands.
     """
     if _is_ipsilateral(evidence):
-        return Finding(
-            "ipsilateral-maps",
+        return IPSILATERAL_MAPS.found(
             "Most of the responding cortex represents the visual field of its own side, so no "
-            f"areas are named. {_CHECK_ANGLE} Check too that left and right are not exchanged in "
-            "the images or by the projector.",
+            "areas are named."
         )
     upright, mirrored = (_credible_bands(each, prior) for each in (evidence, evidence.mirrored()))
     best = max(upright + mirrored, key=lambda bands: _merit(evidence, bands), default=None)
     # Where V1 is not covered, hV4 in a mirror wins, and that says nothing about the protocol.
     if best is None or (best in mirrored and _offset_mm(evidence, best) > _UNUSUAL_OFFSET_MM):
-        return Finding(
-            "no-areas",
-            "No region of the maps is laid out like V1, so no areas are named. Look at the maps "
-            "and their SNR: the response may be absent, the slab may miss the calcarine sulcus, or "
-            "the protocol may not describe the stimulus.",
-        )
+        return NO_AREAS.found("No region of the maps is laid out like V1, so no areas are named.")
     backwards = bool(abs(np.angle(best.axis.heading, deg=True)) > _GREATEST_HEADING_DEG)
     upside_down = (best in mirrored) != backwards
     if not (backwards or upside_down):
         return best
     faults = ["eccentricity falls from the pole forwards"] * backwards
     faults += ["the upper visual field lies dorsally"] * upside_down
-    remedies = [_CHECK_RINGS] * backwards + [_CHECK_ANGLE] * upside_down
-    return Finding(
-        "mirrored-maps",
-        f"In what looks like V1, {' and '.join(faults)}, so no areas are named. "
-        + " ".join(remedies),
+    remedies = [_CHECK_RINGS] * backwards + [MIRRORED_MAPS.remedy] * upside_down
+    return MIRRORED_MAPS.found(
+        f"In what looks like V1, {' and '.join(faults)}, so no areas are named.",
+        remedy=" ".join(remedies),
     )
 
 

@@ -4,7 +4,16 @@ import numpy as np
 from scipy import ndimage
 
 from retinobids.core.areas import AREA_LABELS, BORDER_NAMES, Border, FlatPatch
-from retinobids.core.findings import Finding
+from retinobids.core.findings.areas import (
+    ABNORMAL_MAP,
+    AREAS_AT_EDGE,
+    GAP_IN_MAPS,
+    MISSING_AREAS,
+    MISSING_BORDERS,
+    POOR_FIT,
+    WEAK_REVERSAL,
+)
+from retinobids.core.findings.finding import Finding
 from retinobids.retinotopy.areas.evidence import FOVEAL_OFFSET_DEG, Evidence
 from retinobids.retinotopy.areas.model import ModelAreas
 from retinobids.retinotopy.areas.profile import STRETCH_LABELS
@@ -30,22 +39,18 @@ def review_labels(
         early = AREA_LABELS[missing[0]] <= _LAST_EARLY_LABEL
         message = (
             f"{', '.join(missing)} left out: the maps do not show enough cortex with the right "
-            "field sign in the right place. Look at the flat maps for weak signal or the edge of "
-            "the scanned slab."
+            "field sign in the right place."
         )
-        findings.append(Finding("missing-areas", message, "warning" if early else "note"))
+        findings.append(MISSING_AREAS.found(message, level="warning" if early else "note"))
     traced = {border.name for border in borders}
     apart = [n for n in BORDER_NAMES if n not in traced and not set(n.split("/")) & set(missing)]
     if apart:
         message = f"No border {', '.join(apart)} is traced, since its areas hardly touch."
-        findings.append(Finding("missing-borders", message))
+        findings.append(MISSING_BORDERS.found(message))
     rim = labels[patch.indices[boundary_loops(patch.mesh)[0]]]
     if np.mean(rim > 0) > _GREATEST_CUT_SHARE:
-        message = (
-            "The areas reach the edge of the flat patch, and may go on beyond it. Unless the "
-            "surface itself ends there, raise `areas.patch_radius_mm` with `--config`."
-        )
-        findings.append(Finding("areas-at-edge", message, "note"))
+        message = "The areas reach the edge of the flat patch, and may go on beyond it."
+        findings.append(AREAS_AT_EDGE.found(message))
     return tuple(findings)
 
 
@@ -78,19 +83,18 @@ def review_model(evidence: Evidence, model: ModelAreas, spared_deg: float) -> tu
     if defiant > _GREATEST_DEFIANT_SHARE:
         message = (
             f"{defiant:.0%} of the responding cortex in V1 to V3 disagrees with the fitted model, "
-            "so the areas may be misnamed. Check the flat maps and the protocol."
+            "so the areas may be misnamed."
         )
-        findings.append(Finding("poor-fit", message))
+        findings.append(POOR_FIT.found(message))
 
     swings = dict(zip(STRETCH_LABELS.tolist(), model.placement.swings_deg, strict=True))
     weak = [_AREA_NAMES[k] for k in sorted(support.areas) if k > 1 and swings[k] < _WEAK_SWING_DEG]
     if weak:
         message = (
             f"Polar angle runs through less than {_WEAK_SWING_DEG:.0f} degrees across "
-            f"{', '.join(weak)}, so the borders there rest on faint reversals. Check them on the "
-            "flat maps."
+            f"{', '.join(weak)}, so the borders there rest on faint reversals."
         )
-        findings.append(Finding("weak-reversal", message))
+        findings.append(WEAK_REVERSAL.found(message))
     return tuple(findings)
 
 
@@ -104,6 +108,6 @@ def _gap(evidence: Evidence, model: ModelAreas, gap: np.ndarray) -> Finding:
     treatment = "They are left without a label, or marked as inferred."
     if np.mean(evidence.trust[gap] > 0.5) < 0.5:
         cause = "A scotoma, a vein or a loss of signal can do this."
-        return Finding("gap-in-maps", f"{place} do not respond. {cause} {treatment}")
+        return GAP_IN_MAPS.found(f"{place} do not respond. {cause} {treatment}")
     cause = "The map may be abnormal, or the signal may come from a vein or across a sulcus."
-    return Finding("abnormal-map", f"{place} respond out of order. {cause} {treatment}")
+    return ABNORMAL_MAP.found(f"{place} respond out of order. {cause} {treatment}")

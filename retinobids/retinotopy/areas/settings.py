@@ -3,35 +3,33 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from retinobids.core.settings import Checked, setting
+
 
 @dataclass(frozen=True)
-class AreaSettings:
-    """How areas are found.
+class AreaSettings(Checked):
+    """How areas are found."""
 
-    Attributes
-    ----------
-    method
-        ``model`` fits a model of the whole complex of areas to the maps; ``fieldsign`` thresholds
-        the visual field ratio, as Warnking et al. (2002) do.
-    patch_radius_mm
-        How far the flat patch reaches along the cortex from the occipital pole.
-    ratio_smoothing_mm
-        Standard deviation of the Gaussian that smooths polar angle for the field ratio.
-    stiffness
-        How strongly the model resists bending; lower values let the borders wind more.
-    """
-
-    method: Literal["model", "fieldsign"] = "model"
-    patch_radius_mm: float = 70.0
-    ratio_smoothing_mm: float = 2.0
-    stiffness: float = 0.5
-
-    def __post_init__(self) -> None:
-        if self.method not in ("model", "fieldsign"):
-            raise ValueError(f"method must be 'model' or 'fieldsign', not {self.method!r}")
-        if not 20 <= self.patch_radius_mm <= 120:
-            raise ValueError("patch_radius_mm must lie between 20 and 120")
-        if not 0 < self.ratio_smoothing_mm <= 10:
-            raise ValueError("ratio_smoothing_mm must be above 0 and at most 10")
-        if not 0.01 <= self.stiffness <= 100:
-            raise ValueError("stiffness must lie between 0.01 and 100")
+    method: Literal["model", "fieldsign"] = setting(
+        "model",
+        "`model` fits a model of the whole complex of areas to the maps; `fieldsign` thresholds "
+        "the visual field ratio, as Warnking et al. (2002) do.",
+    )
+    patch_radius_mm: float = setting(
+        70.0,
+        "How far the flat patch reaches along the cortex from the occipital pole.",
+        least=20,
+        most=120,
+    )
+    ratio_smoothing_mm: float = setting(
+        2.0,
+        "The standard deviation of the Gaussian that smooths polar angle for the field ratio.",
+        above=0,
+        most=10,
+    )
+    stiffness: float = setting(
+        0.5,
+        "How strongly the model resists bending; lower values let the borders wind more.",
+        least=0.01,
+        most=100,
+    )

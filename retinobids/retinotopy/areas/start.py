@@ -9,7 +9,7 @@ from retinobids.retinotopy.areas.bands import OUTSIDE, Bands
 from retinobids.retinotopy.areas.evidence import Evidence
 from retinobids.retinotopy.areas.profile import KNOT_BANDS, MERIDIANS_DEG, MIDDLE_KNOT
 from retinobids.surface.linear import factorise_banded
-from retinobids.surface.plate import Plate
+from retinobids.surface.plate import ThinPlate
 
 _USUAL_WIDTHS_MM = np.array([6.0, 15, 8, 10, 14, 14, 10, 8, 15, 6])
 _WIDTH_LIMITS_MM = (3.0, 35.0)
@@ -35,7 +35,7 @@ class Start:
         Whether a pixel is in one of the bands.
     """
 
-    plate: Plate
+    plate: ThinPlate
     across_mm: np.ndarray
     knots_mm: np.ndarray
     turns_deg: np.ndarray
@@ -75,7 +75,7 @@ def starting_placement(evidence: Evidence, bands: Bands) -> Start:
     return Start(plate, across_mm, knots, turns, trust, inside)
 
 
-def _plate(evidence: Evidence, bands: Bands) -> Plate:
+def _plate(evidence: Evidence, bands: Bands) -> ThinPlate:
     """Return the plate on the responding part of the bands, slit along the foveal confluence."""
     grid, axis = evidence.grid, bands.axis
     covered = (
@@ -83,7 +83,7 @@ def _plate(evidence: Evidence, bands: Bands) -> Plate:
     )
     pieces, _ = ndimage.label(grid.distance_mm(ndimage.binary_fill_holes(covered)) < _MARGIN_MM)
     slit = grid.distance_mm(axis.beyond_tip) < _TIP_MM
-    return Plate.over(pieces == pieces[axis.core][0], grid.spacing_mm, axis.side * slit)
+    return ThinPlate.over(pieces == pieces[axis.core][0], grid.spacing_mm, axis.side * slit)
 
 
 def _credit(evidence: Evidence, bands: Bands) -> np.ndarray:
@@ -115,7 +115,7 @@ def knots_from_widths(widths_mm: np.ndarray) -> np.ndarray:
 
 
 def rescaled_knots(
-    plate: Plate, across_mm: np.ndarray, knots_mm: np.ndarray, trust: np.ndarray
+    plate: ThinPlate, across_mm: np.ndarray, knots_mm: np.ndarray, trust: np.ndarray
 ) -> np.ndarray:
     """Return knots as far apart as the bands are wide, so that a smooth placement fits them."""
     slope = plate.at_pixels(np.abs(plate.gradient @ across_mm))

@@ -1,10 +1,10 @@
 """How much each vertex's column of grey matter adds to each unit's signal."""
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import sparse
 
 from retinobids.core.series import Units, VertexUnits, VoxelUnits
-from retinobids.core.transform import apply_affine
 from retinobids.retinotopy.assignment.region import Region
 
 DEPTHS = (-1 / 3, 0.0, 1 / 3)

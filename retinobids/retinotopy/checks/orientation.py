@@ -11,7 +11,14 @@ import numpy as np
 from scipy import ndimage, stats
 
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.maps import (
+    ANGLE_OFFSET,
+    ECCENTRICITY_SEAM,
+    IPSILATERAL_RESPONSES,
+    MIRRORED_ANGLES,
+    REVERSED_ECCENTRICITY,
+)
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 
 MIN_AREA_MM2 = 300.0
@@ -103,33 +110,31 @@ def orientation_findings(found: Orientation, keys: Mapping[str, str]) -> list[Fi
         message = (
             f"The polar angle map is mirrored. {what}, since each hemisphere should see the "
             "opposite hemifield and ventral cortex the upper field. A display seen in a mirror or "
-            f"a reversed direction does this: check {keys['mirror']}."
+            f"a reversed direction does this."
         )
-        findings.append(Finding("mirrored-angles", message))
+        findings.append(MIRRORED_ANGLES.found(message, remedy=f"Check {keys['mirror']}."))
     elif abs(offset) > MAX_OFFSET_DEG:
         message = (
             f"Polar angles are turned by about {offset:+.0f} degrees from the hemifield that each "
-            f"hemisphere should see. This offset was not applied: check {keys['offset']}."
+            f"hemisphere should see. This offset was not applied."
         )
-        findings.append(Finding("angle-offset", message))
+        findings.append(ANGLE_OFFSET.found(message, remedy=f"Check {keys['offset']}."))
     elif found.ipsilateral_share > 0.02:
         message = (
             f"{found.ipsilateral_share:.0%} of the most responsive cortex prefers its own side of "
             "the visual field. These ipsilateral responses are kept in the maps."
         )
-        findings.append(Finding("ipsilateral-responses", message, "note"))
+        findings.append(IPSILATERAL_RESPONSES.found(message))
     if found.grows_forwards < -MIN_CORRELATION:
-        message = (
-            "Eccentricity falls from the occipital pole forwards, where it should grow: check "
-            f"{keys['eccentricity']}."
+        message = "Eccentricity falls from the occipital pole forwards, where it should grow."
+        findings.append(
+            REVERSED_ECCENTRICITY.found(message, remedy=f"Check {keys['eccentricity']}.")
         )
-        findings.append(Finding("reversed-eccentricity", message))
     elif found.eccentricity_seam > MAX_SEAM:
         message = (
-            "Eccentricity jumps from its largest to its smallest value in the middle of the map: "
-            f"check {keys['eccentricity']}."
+            "Eccentricity jumps from its largest to its smallest value in the middle of the map."
         )
-        findings.append(Finding("eccentricity-seam", message))
+        findings.append(ECCENTRICITY_SEAM.found(message, remedy=f"Check {keys['eccentricity']}."))
     return findings
 
 

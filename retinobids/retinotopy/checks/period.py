@@ -6,7 +6,8 @@ from statistics import median_low
 import numpy as np
 from scipy import linalg, ndimage
 
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.protocol import WRONG_PERIOD
 from retinobids.core.series import RunSeries
 from retinobids.retinotopy.estimate import RunSpectrum
 from retinobids.retinotopy.phase.fourier import percent_change, response_window
@@ -65,11 +66,10 @@ def period_finding(stated_s: float, measured_s_by_run: Mapping[str, float]) -> F
         cause = "With several wedges, period_s is the time between two of them, not a whole turn"
     else:
         cause = "Either period_s or the run's RepetitionTime is wrong"
-    return Finding(
-        "wrong-period",
+    return WRONG_PERIOD.found(
         f"The spectral peak of {', '.join(names)} lies at a period of {measured_s:.1f} s, not at "
-        f"the stated {stated_s:g} s, so its maps cannot be trusted. {cause}: check period_s "
-        "in the protocol.",
+        f"the stated {stated_s:g} s, so its maps cannot be trusted. {cause}.",
+        runs=names,
     )
 
 

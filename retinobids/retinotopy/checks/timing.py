@@ -4,7 +4,13 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.protocol import (
+    ASSUMED_DELAY,
+    IMPLAUSIBLE_DELAY,
+    RUNS_DISAGREE,
+    WRONG_DIRECTION,
+)
 from retinobids.retinotopy.assignment.codes import Code, code_of, in_code
 from retinobids.retinotopy.phase.delay import MIN_SNR, MIN_UNITS, Delay
 from retinobids.retinotopy.phase.fourier import WHOLE, BlockResponse
@@ -31,7 +37,7 @@ def delay_findings(
             f"No pair of opposite {code.name} sweeps measures the haemodynamic delay, so {used}. "
             "An error in it, or in onset_s, shifts the whole map."
         )
-        findings.append(Finding("assumed-delay", message, "note"))
+        findings.append(ASSUMED_DELAY.found(message))
     return list(dict.fromkeys(findings))
 
 
@@ -53,10 +59,9 @@ def repeat_findings(names: Sequence[str], responses: Sequence[BlockResponse]) ->
                 odd.append(names[k])
     message = (
         f"The responses in {', '.join(dict.fromkeys(odd))} disagree with runs that the protocol "
-        "describes alike, so averaging them spoils the maps. Check direction, start_angle_deg and "
-        "onset_s for each."
+        "describes alike, so averaging them spoils the maps."
     )
-    return [Finding("runs-disagree", message)] if odd else []
+    return [RUNS_DISAGREE.found(message, runs=dict.fromkeys(odd))] if odd else []
 
 
 def _judge(name: str, delay: Delay, assumed_s: float) -> list[Finding]:
@@ -64,15 +69,18 @@ def _judge(name: str, delay: Delay, assumed_s: float) -> list[Finding]:
         message = (
             f"The opposite {name} sweeps do not mirror each other (their delays agree to "
             f"{delay.coherence:.2f} of 1). Both may have run the same way, or the runs may be "
-            "misaligned: check direction and period_s in the protocol."
+            "misaligned."
         )
-        return [Finding("wrong-direction", message)]
+        return [WRONG_DIRECTION.found(message)]
     low, high = PLAUSIBLE_S
     if low <= delay.mean_s <= high:
         return []
     message = (
         f"The {name} responses lag the stimulus by {delay.mean_s:.1f} s, where {low:g} to "
-        f"{high:g} s is plausible. If the stimulus began {delay.mean_s - assumed_s:+.0f} s from "
-        "the stated time, change onset_s in the protocol."
+        f"{high:g} s is plausible."
     )
-    return [Finding("implausible-delay", message)]
+    remedy = (
+        f"If the stimulus began {delay.mean_s - assumed_s:+.0f} s from the stated time, change "
+        "onset_s in the protocol."
+    )
+    return [IMPLAUSIBLE_DELAY.found(message, remedy=remedy)]

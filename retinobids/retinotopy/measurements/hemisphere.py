@@ -8,7 +8,8 @@ import numpy as np
 
 from retinobids.core.areas import AREA_LABELS, Delineation
 from retinobids.core.cortex import Cortex
-from retinobids.core.findings import Finding
+from retinobids.core.findings.areas import BAND_NOT_MAPPED
+from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
 from retinobids.retinotopy.measurements import magnification
@@ -122,10 +123,9 @@ def _spanned_range_deg(samples: Samples) -> tuple[float, float]:
 def _band_note(band_deg: tuple[float, float]) -> Finding:
     message = (
         f"The maps do not span {band_deg[0]:g} to {band_deg[1]:g} degrees of eccentricity, so "
-        "areas within that band are not given. Set band_inner_deg and band_outer_deg under "
-        "measurements in --config to a band inside the stimulus."
+        "areas within that band are not given."
     )
-    return Finding("band-not-mapped", message, "note")
+    return BAND_NOT_MAPPED.found(message)
 
 
 def _reliability(mapped: MappedHemisphere) -> tuple[ReliabilityRow, ...]:

@@ -8,7 +8,7 @@ from math import nan
 from typing import Any
 
 from retinobids.core.cortex import Hemi
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 
 SPLIT_HALF = "split-half"
 

@@ -2,26 +2,31 @@
 
 from dataclasses import dataclass
 
+from retinobids.core.errors import SettingError
+from retinobids.core.settings import Checked, setting
+
 
 @dataclass(frozen=True, kw_only=True)
-class MeasurementSettings:
-    """How areas are measured.
+class MeasurementSettings(Checked):
+    """How areas are measured."""
 
-    Attributes
-    ----------
-    band_inner_deg, band_outer_deg
-        The eccentricity band within which areas are compared between people and studies. The
-        default keeps clear of both edges of most stimuli.
-    bin_octaves
-        The width of the eccentricity bins of the magnification and size curves.
-    """
-
-    band_inner_deg: float = 1.5
-    band_outer_deg: float = 5.0
-    bin_octaves: float = 0.5
+    band_inner_deg: float = setting(
+        1.5,
+        "The inner edge of the eccentricity band within which areas are compared between people "
+        "and studies.",
+        above=0,
+    )
+    band_outer_deg: float = setting(
+        5.0, "Its outer edge. The default band keeps clear of both edges of most stimuli.", above=0
+    )
+    bin_octaves: float = setting(
+        0.5,
+        "The width of the eccentricity bins of the magnification and size curves.",
+        least=0.1,
+        most=2,
+    )
 
     def __post_init__(self) -> None:
-        if not 0 < self.band_inner_deg < self.band_outer_deg:
-            raise ValueError("band_inner_deg must lie between 0 and band_outer_deg")
-        if not 0.1 <= self.bin_octaves <= 2:
-            raise ValueError("bin_octaves must lie between 0.1 and 2")
+        super().__post_init__()
+        if self.band_inner_deg >= self.band_outer_deg:
+            raise SettingError("band_inner_deg", "must lie below band_outer_deg", "Change either.")

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from retinobids.core.series import RunSeries
+from retinobids.core.series import RunSeries, drift_basis, drift_order
 from retinobids.retinotopy.stimulus.blocks import Ring, Sweep, Wedge
 
 HARMONICS = (2, 3, 4)
-DRIFT_S_PER_DEGREE = 150.0
 NOISE_SAMPLES = 4
 # The columns of a response: the whole block, its two halves, then samples of noise alone.
 WHOLE, HALVES, NOISE = 0, (1, 2), slice(3, 3 + NOISE_SAMPLES)
@@ -59,11 +58,8 @@ def response_window(block: Sweep, times_s: np.ndarray, delay_s: float) -> np.nda
 
 def drifts(times_s: np.ndarray, slowest_period_s: float) -> np.ndarray:
     """Return (volumes, k) polynomials, too few to absorb a response of this period."""
-    duration_s = np.ptp(times_s)
-    degree = max(1, min(1 + duration_s // DRIFT_S_PER_DEGREE, duration_s // (2 * slowest_period_s)))
-    return np.polynomial.legendre.legvander(
-        2 * (times_s - times_s[0]) / duration_s - 1, int(degree)
-    )
+    most = int(np.ptp(times_s) // (2 * slowest_period_s))
+    return drift_basis(times_s, max(1, min(drift_order(times_s), most)))
 
 
 def fit_blocks(

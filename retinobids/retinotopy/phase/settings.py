@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Literal
 
+from retinobids.core.settings import Checked, setting
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.stimulus.blocks import RunStimulus, sweeps_of
 
@@ -12,38 +13,34 @@ USUAL_PERIOD_S = 32.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class PhaseSettings:
-    """The `phase` section of the settings.
+class PhaseSettings(Checked):
+    """Phase analysis, and the assignment of responses to the cortex."""
 
-    Attributes
-    ----------
-    assumed_delay_s
-        The haemodynamic delay when no pair of opposite directions measures it. The default is that
-        of the canonical response at the runs' period.
-    assignment
-        ``mixture`` models each voxel as a sum of the cortex that it covers; ``nearest`` is the
-        paper's method, which gives each voxel to one vertex.
-    sigma_mm
-        Width of the geodesic Gaussian of ``nearest``, and of the finest detail of ``mixture``.
-    min_snr, max_distance_mm
-        ``nearest`` leaves out voxels below this SNR, or farther than this from mid-thickness.
-    """
-
-    assumed_delay_s: float | None = None
-    assignment: Literal["mixture", "nearest"] = "mixture"
-    sigma_mm: float = 1.5
-    min_snr: float = 2.0
-    max_distance_mm: float = 2.5
-
-    def __post_init__(self) -> None:
-        if not 0 <= (self.assumed_delay_s or 0) <= 15:
-            raise ValueError("assumed_delay_s must lie between 0 and 15")
-        if not 0.3 <= self.sigma_mm <= 10:
-            raise ValueError("sigma_mm must lie between 0.3 and 10")
-        if not 0 <= self.min_snr <= 100:
-            raise ValueError("min_snr must lie between 0 and 100")
-        if not 0 < self.max_distance_mm <= 10:
-            raise ValueError("max_distance_mm must lie between 0 and 10")
+    assumed_delay_s: float | None = setting(
+        None,
+        "The haemodynamic delay when no pair of opposite directions measures it. If unset, it is "
+        "that of the canonical response at the runs' period.",
+        least=0,
+        most=15,
+    )
+    assignment: Literal["mixture", "nearest"] = setting(
+        "mixture",
+        "`mixture` models each voxel as a sum of the cortex that it covers; `nearest` gives each "
+        "voxel to one vertex, as Warnking et al. (2002) do.",
+    )
+    sigma_mm: float = setting(
+        1.5,
+        "The width of the geodesic Gaussian of `nearest`, and of the finest detail of `mixture`.",
+        least=0.3,
+        most=10,
+    )
+    min_snr: float = setting(2.0, "`nearest` leaves out voxels below this SNR.", least=0, most=100)
+    max_distance_mm: float = setting(
+        2.5,
+        "`nearest` leaves out voxels that lie farther than this from mid-thickness.",
+        above=0,
+        most=10,
+    )
 
     def delay_s(self, stimuli: Iterable[RunStimulus]) -> float:
         """Return the delay to assume for runs with these stimuli."""

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.maps import PRF_NOT_CONVERGED
+from retinobids.core.findings.protocol import HRF_ASSUMED, HRF_IMPLAUSIBLE, RUNS_DISAGREE
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.fit import HRF_LEAST_Z, PrfFitter
 from retinobids.retinotopy.prf.phasors import evidence
@@ -14,6 +16,8 @@ from retinobids.retinotopy.prf.statistics import UnitFields, noise_variance, sum
 # Of the first lobe's mean, which is 6 s in the canonical response and steadier than its peak.
 PLAUSIBLE_DELAY_S = (3.0, 9.0)
 CHECKED_UNITS, LEAST_CHECKED_UNITS = 1000, 30
+# A few strong units at the rim of the stimulus wander along it in any data.
+MOST_UNCONVERGED_SHARE = 0.1
 LEAST_AGREEMENT = 0.35
 
 
@@ -23,17 +27,16 @@ def hrf_findings(hrf: Hrf, obstacle: str | None) -> list[Finding]:
     if obstacle:
         message = (
             f"The haemodynamic response was taken to peak at {peak_s:.1f} s and not estimated, "
-            f"because {obstacle}. An error in it shifts the fields along the stimulus's path; "
-            "`prf: {hrf_peak_s: ...}` in --config sets it."
+            f"because {obstacle}. An error in it shifts the fields along the stimulus's path."
         )
-        return [Finding("hrf-assumed", message, "note")]
+        return [HRF_ASSUMED.found(message)]
     if not PLAUSIBLE_DELAY_S[0] <= peak_s * (1 + 1 / hrf.sharpness) <= PLAUSIBLE_DELAY_S[1]:
         message = (
             f"The haemodynamic response seems to peak at {peak_s:.1f} s, where 4 to 6 s is usual. "
             f"The stimulus may have started {'later' if peak_s > 5 else 'earlier'} than the "
-            "protocol says: check `onset_s`, `frame_s` and `period_s`. Sizes suffer first."
+            "protocol says."
         )
-        return [Finding("hrf-implausible", message)]
+        return [HRF_IMPLAUSIBLE.found(message)]
     return []
 
 
@@ -53,12 +56,13 @@ def run_findings(fitter: PrfFitter, fields: UnitFields, names: Sequence[str]) ->
     ]
     if not failing:
         return []
-    message = (
-        f"The receptive fields fitted to all runs do not predict {', '.join(failing)}. Either the "
-        "runs are not described alike (check each one's `file`, `direction` and `onset_s` in the "
-        "protocol), or the participant did not watch: leave such a run out with `stimulus: none`."
+    message = f"The receptive fields fitted to all runs do not predict {', '.join(failing)}."
+    remedy = (
+        "Either the runs are not described alike (check each one's `file`, `direction` and "
+        "`onset_s` in the protocol), or the participant did not watch: leave such a run out with "
+        "`stimulus: none`."
     )
-    return [Finding("runs-disagree", message)]
+    return [RUNS_DISAGREE.found(message, runs=failing, remedy=remedy)]
 
 
 def run_agreement(fitter: PrfFitter, index: int, units: np.ndarray, predicted: np.ndarray) -> float:
@@ -82,3 +86,11 @@ def run_agreement(fitter: PrfFitter, index: int, units: np.ndarray, predicted: n
     measures.append((along.clip(0) ** 2 / power)[clear] / best[clear])
     quartiles = [np.percentile(one, 25) for one in measures if len(one) >= LEAST_CHECKED_UNITS]
     return float(min(quartiles, default=1.0))
+
+
+def fit_findings(fields: UnitFields) -> list[Finding]:
+    """Warn if the fits of many units that respond strongly did not converge."""
+    settled = fields.converged[evidence(fields) > HRF_LEAST_Z**2]
+    share = 1 - settled.mean() if len(settled) >= LEAST_CHECKED_UNITS else 0.0
+    message = f"The receptive fields of {share:.0%} of the strongest responses did not converge."
+    return [PRF_NOT_CONVERGED.found(message)] if share > MOST_UNCONVERGED_SHARE else []

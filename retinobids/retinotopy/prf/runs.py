@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import orth
 
-from retinobids.core.series import RunSeries
+from retinobids.core.series import RunSeries, drift_basis
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.stimulus.apertures import FieldGrid, end_s, render_apertures
 from retinobids.retinotopy.stimulus.blocks import Apertures, RunStimulus
@@ -14,7 +14,6 @@ from retinobids.retinotopy.stimulus.blocks import Apertures, RunStimulus
 STEP_S = 0.5
 # A stimulus shown longer than this before the first volume has no effect on it.
 HISTORY_S = 40.0
-SECONDS_PER_DRIFT_ORDER = 150
 OFFSET_STEP_S = 0.05
 CHUNK_UNITS = 8192
 
@@ -94,9 +93,7 @@ def _percent_scale(data: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def _nuisance_basis(times_s: np.ndarray, confounds: np.ndarray, order: int | None) -> np.ndarray:
-    duration_s = np.ptp(times_s)
-    order = 1 + int(duration_s // SECONDS_PER_DRIFT_ORDER) if order is None else order
-    drifts = np.polynomial.legendre.legvander(2 * (times_s - times_s[0]) / duration_s - 1, order)
+    drifts = drift_basis(times_s, order)
     varying = confounds[:, np.ptp(confounds, axis=0) > 0]
     standard = (varying - varying.mean(axis=0)) / varying.std(axis=0)
     return orth(np.hstack([drifts, standard]), rcond=1e-6).astype(np.float32)

@@ -41,12 +41,15 @@ class Solution:
         (n, k) the fitted weights of the time courses, gain included.
     information
         (n, 3, 3) the inverse covariance of `fields` under noise of unit variance.
+    converged
+        (n,) false where the fit was still moving after the last step allowed.
     """
 
     fields: np.ndarray
     gain: np.ndarray
     prediction: np.ndarray
     information: np.ndarray
+    converged: np.ndarray
 
 
 def search(model: Model, data: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +97,7 @@ def refine(model: Model, data: np.ndarray, start: np.ndarray, total: np.ndarray)
         for kept, new in zip((fields, *state), (trial, *tried), strict=True):
             kept[active[better]] = new[better]
         damping[active] = np.where(better, damping[active] / 4, 8 * damping[active] + 0.05)
-    return Solution(fields, gain, prediction, information)
+    return Solution(fields, gain, prediction, information, ~np.isin(np.arange(len(data)), active))
 
 
 def _linearise(

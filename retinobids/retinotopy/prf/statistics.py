@@ -26,6 +26,8 @@ class UnitFields:
         Of the four parameters against no response, allowing for autocorrelated noise.
     angle_sd_deg, eccentricity_sd_deg
         Standard errors.
+    converged
+        1 where the fit settled, and 0 where it ran out of steps.
     noise_percent
         The standard error of a response's root mean square; known also where none was fitted.
     """
@@ -38,6 +40,7 @@ class UnitFields:
     f_statistic: np.ndarray
     angle_sd_deg: np.ndarray
     eccentricity_sd_deg: np.ndarray
+    converged: np.ndarray
     noise_percent: np.ndarray
 
     @property
@@ -87,5 +90,6 @@ def field_statistics(found: Solution, total: np.ndarray, noise: np.ndarray) -> n
             *(x_deg, y_deg, np.exp(log_size), found.gain),
             *(explained / total, explained / PARAMETERS / noise),
             *(np.degrees(sd[0] / radius_deg), sd[1]),
+            found.converged,
         ]
     )

@@ -7,7 +7,7 @@ from scipy.interpolate import BSpline
 from retinobids.volume.splines import along_axes
 
 
-class Lattice:
+class SplineLattice:
     """Knots about `spacing_mm` apart over a grid, evaluated at every `strides`-th voxel."""
 
     def __init__(

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy.sparse.linalg import LinearOperator, cg
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
-from retinobids.volume.fields.lattice import Lattice
+from retinobids.volume.fields.lattice import SplineLattice
 from retinobids.volume.fields.measured import Field
 from retinobids.volume.fields.warp import Encoding, Warp
 from retinobids.volume.grids import smoothed, voxel_centres_mm, within
 from retinobids.volume.intensity import signal_mask
-from retinobids.volume.registration.matching import Template
+from retinobids.volume.registration.matching import MatchTarget
 from retinobids.volume.splines import SplineImage
 
 # Blur in mm, knot spacing as a multiple of the finest, and stiffness in mm squared.
@@ -97,7 +97,7 @@ class _Level:
         grid = images[0]
         strides = np.clip((max(sigma_mm, 3.0) / grid.voxel_size_mm + 0.25).astype(int), 1, None)
         strides = np.minimum(strides, np.maximum(np.array(grid.shape) // 6, 1))
-        self.lattice = Lattice(grid.shape, grid.voxel_size_mm, spacing_mm, strides)
+        self.lattice = SplineLattice(grid.shape, grid.voxel_size_mm, spacing_mm, strides)
         self._affine = grid.affine @ np.diag([*strides, 1])
         self._shape = grid.data[:: strides[0], :: strides[1], :: strides[2]].shape
         self._points_mm = voxel_centres_mm(self._shape, self._affine)
@@ -156,7 +156,7 @@ class _Level:
     def realigned(self, images: list[Volume], coefficients: np.ndarray) -> list[Volume]:
         """Return the images with headers moved so that their corrected versions coincide."""
         corrected, _ = self._corrected(coefficients)
-        template, result = Template(Volume(corrected[0], self._affine)), images[:1]
+        template, result = MatchTarget(Volume(corrected[0], self._affine)), images[:1]
         for image, values, step in zip(images[1:], corrected[1:], self._steps[1:], strict=True):
             matrix, converged = template.locate(Volume(values, self._affine), np.eye(4))
             apart = step - self._steps[0]

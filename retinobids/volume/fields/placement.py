@@ -1,9 +1,12 @@
 """Placing a field on a run, and testing the correction against the anatomy."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
-from retinobids.core.findings import Finding
+from retinobids.core.findings.distortion import DISTORTION_CORRECTION_WORSE
+from retinobids.core.findings.finding import Finding, name_runs
 from retinobids.core.volume import Volume
 from retinobids.volume.fields.measured import Field
 from retinobids.volume.fields.warp import Encoding, Warp
@@ -84,7 +87,7 @@ def alignment_by_strength(
     return found
 
 
-def correction_findings(names: str, separations: dict[float, float]) -> list[Finding]:
+def correction_findings(runs: Sequence[str], separations: dict[float, float]) -> list[Finding]:
     """Return a warning if another strength or sign of the correction fits the anatomy better."""
     if not separations:
         return []
@@ -93,9 +96,8 @@ def correction_findings(names: str, separations: dict[float, float]) -> list[Fin
         return []
     how, cause = _ALTERNATIVES[best]
     message = (
-        f"Distortion correction of {names} aligns worse with the anatomy as the sidecars state it "
-        f"than {how}: grey and white matter separate by {separations[1.0]:.2f} against "
-        f"{separations[best]:.2f}. {cause}. It was applied as stated: correct the sidecars, or "
-        "pass --ignore fieldmaps."
+        f"Distortion correction of {name_runs(runs)} aligns worse with the anatomy as the sidecars "
+        f"state it than {how}: grey and white matter separate by {separations[1.0]:.2f} against "
+        f"{separations[best]:.2f}. {cause}. It was applied as stated."
     )
-    return [Finding("distortion-correction-worse", message)]
+    return [DISTORTION_CORRECTION_WORSE.found(message, runs=runs)]

@@ -6,10 +6,10 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import within
 from retinobids.volume.intensity import without_shading

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from nibabel.affines import from_matvec
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import canonical, smoothed, within
 from retinobids.volume.intensity import signal_mask, without_shading
@@ -31,18 +30,17 @@ class Anatomy:
     """What EPI images are registered with, prepared once. `t1w` is thinned to about 2 mm."""
 
     boundary: Boundary
-    t1w: Volume | None
+    t1w: Volume
 
     @classmethod
-    def of(cls, t1w: Volume | None, cortices: Mapping[Hemi, Cortex]) -> "Anatomy":
-        """Prepare a T1w image, if there is one, and its surfaces."""
-        thinned = canonical(smoothed(t1w, 0.8, spacing_mm=2.0)) if t1w else None
+    def of(cls, t1w: Volume, cortices: Mapping[Hemi, Cortex]) -> "Anatomy":
+        """Prepare a T1w image and its surfaces."""
+        thinned = canonical(smoothed(t1w, 0.8, spacing_mm=2.0))
         return cls(Boundary.of(cortices), thinned)
 
     @cached_property
     def brain(self) -> Volume:
         """The T1w, roughly stripped of the scalp, whose outline a brain's would fit too well."""
-        assert self.t1w is not None
         indices = self.t1w.to_voxel(self.boundary.white_mm[::10])
         voxels = tuple(np.rint(indices[within(indices, self.t1w.shape)]).astype(int).T)
         if not len(voxels[0]):
@@ -76,8 +74,6 @@ class Coregistration:
 
 def coregister(image: Volume, anatomy: Anatomy) -> Coregistration:
     """Register a mean EPI `image`, starting from its header and searching widely if that fails."""
-    if anatomy.t1w is None:
-        return _by_boundary_alone(image, anatomy.boundary)
     mask = ndimage.binary_dilation(signal_mask(image), iterations=2)
     flat = without_shading(image)
     levels = [
@@ -133,17 +129,6 @@ def _starts(points_mm: np.ndarray, brain: Volume) -> list[np.ndarray]:
         if min(np.linalg.norm(shift - other) for other in shifts) > 15:
             shifts.append(shift)
     return [from_matvec(np.eye(3), shift) for shift in shifts]
-
-
-def _by_boundary_alone(image: Volume, boundary: Boundary) -> Coregistration:
-    """Without a T1w, try translations of up to 12 mm from the header and refine the best."""
-    cost = BoundaryCost(boundary, image, np.eye(4), samples=1500)
-    if not cost.usable:
-        return Coregistration(np.eye(4), 0.0)
-    shifts = (np.indices((9, 9, 9)).reshape(3, -1).T - 4) * 3.0
-    starts = sorted((from_matvec(np.eye(3), each) for each in shifts), key=cost.agreement)[-5:]
-    rough = refine(image, boundary, max(map(cost.refine, starts), key=cost.agreement))
-    return refine(image, boundary, rough.matrix) if rough.contrast >= LEAST_CONTRAST else rough
 
 
 def in_t1w(image: Volume, matrix: np.ndarray) -> Volume:

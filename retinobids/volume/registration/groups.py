@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import voxel_centres_mm, within
 from retinobids.volume.registration.matching import match
@@ -23,13 +23,13 @@ class RunGroup:
     ----------
     to_run
         By each run's index in the plan, (4, 4) from the mean's mm to that run's mean's.
-    names
-        The runs, for messages.
+    runs
+        Their names.
     """
 
     mean: Volume
     to_run: dict[int, np.ndarray]
-    names: str
+    runs: tuple[str, ...]
 
     @property
     def first(self) -> int:
@@ -52,7 +52,7 @@ def group_runs(
         else:
             members[key].append({index: np.eye(4)})
     return [
-        RunGroup(_mean(means, to_run), to_run, _names([names[n] for n in to_run]))
+        RunGroup(_mean(means, to_run), to_run, tuple(names[n] for n in to_run))
         for alike in members.values()
         for to_run in alike
     ]
@@ -69,7 +69,3 @@ def _mean(means: Sequence[Volume], to_run: dict[int, np.ndarray]) -> Volume:
         total += seen * SplineImage.of(mean).at_voxels(indices)
         count += seen
     return Volume((total / count).reshape(grid.shape).astype(np.float32), grid.affine)
-
-
-def _names(names: list[str]) -> str:
-    return ", ".join(names) if len(names) <= 4 else f"{names[0]} and {len(names) - 1} more runs"

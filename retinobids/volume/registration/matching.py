@@ -1,8 +1,8 @@
 """Rigid alignment of images with one contrast, by inverse-compositional Gauss-Newton."""
 
 import numpy as np
+from nibabel.affines import apply_affine
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import smoothed, within
 from retinobids.volume.registration.rigid import pose_jacobian, rigid_matrix
@@ -13,7 +13,7 @@ _ITERATIONS = 30
 _COARSE_SIGMAS_MM = (6.0, 3.0)
 
 
-class Template:
+class MatchTarget:
     """An image that others are aligned with. Its derivatives are worked out once.
 
     Parameters
@@ -85,12 +85,12 @@ def coarse_match(fixed: Volume, moving: Volume, start: np.ndarray) -> np.ndarray
     matrix = start
     for sigma_mm in _COARSE_SIGMAS_MM:
         template, image = (smoothed(each, sigma_mm, spacing_mm=4.0) for each in (fixed, moving))
-        matrix, _ = Template(template).locate(image, matrix, tolerance_mm=0.1)
+        matrix, _ = MatchTarget(template).locate(image, matrix, tolerance_mm=0.1)
     return matrix
 
 
 def match(fixed: Volume, moving: Volume) -> tuple[np.ndarray, float]:
     """Return the rigid map from `fixed`'s mm to `moving`'s, and the correlation it achieves."""
-    template = Template(fixed)
+    template = MatchTarget(fixed)
     matrix, _ = template.locate(moving, coarse_match(fixed, moving, np.eye(4)), tolerance_mm=0.002)
     return matrix, template.correlation(moving, matrix)

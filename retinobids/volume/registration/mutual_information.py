@@ -3,8 +3,8 @@
 from itertools import product
 
 import numpy as np
+from nibabel.affines import apply_affine
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import smoothed, within
 from retinobids.volume.registration.rigid import minimise_rigid, rigid_matrix, rms_distance_mm

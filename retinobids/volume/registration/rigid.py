@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import optimize
 from scipy.spatial.transform import Rotation
 
 from retinobids.core.motion import HEAD_RADIUS_MM
-from retinobids.core.transform import apply_affine
 
 # Takes (n, 3) positions; returns a cost and its (n, 3) gradient with respect to them.
 PointCost = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -19,12 +19,8 @@ def rigid_matrix(pose_mm: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:
     The rotation, about `centre_mm`, is given as arc length at the head's radius. All six numbers
     then move the brain about equally, which keeps optimisers well conditioned.
     """
-    turn = pose_mm[3:] / HEAD_RADIUS_MM
-    angle, skew = float(np.linalg.norm(turn)), _skew(turn)
     matrix = np.eye(4)
-    if angle > 1e-12:
-        matrix[:3, :3] += np.sin(angle) / angle * skew
-        matrix[:3, :3] += 2 * (np.sin(angle / 2) / angle) ** 2 * skew @ skew
+    matrix[:3, :3] = Rotation.from_rotvec(pose_mm[3:] / HEAD_RADIUS_MM).as_matrix()
     matrix[:3, 3] = centre_mm - matrix[:3, :3] @ centre_mm + pose_mm[:3]
     return matrix
 

@@ -1,14 +1,13 @@
 """Whether surfaces fit a T1w, and moving them onto it if they were made from another scan."""
 
 import numpy as np
-from nibabel.affines import from_matvec
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import smoothed, within
-from retinobids.volume.registration.matching import Template, coarse_match
+from retinobids.volume.registration.matching import MatchTarget, coarse_match
 
 _SAMPLES = 10_000
 # The share of the white surface at which a T1w is brighter inside. On a real head it is 0.999 in
@@ -48,7 +47,7 @@ def register_to_t1w(orig: Volume, t1w: Volume, probes_mm: np.ndarray) -> np.ndar
     shift_mm = _centre_of_mass_mm(moving) - _centre_of_mass_mm(fixed)
     for start in (np.eye(4), from_matvec(np.eye(3), shift_mm)):
         matrix = coarse_match(fixed, moving, start)
-        matrix, _ = Template(fixed).locate(moving, matrix, tolerance_mm=0.01)
+        matrix, _ = MatchTarget(fixed).locate(moving, matrix, tolerance_mm=0.01)
         if boundary_fit(t1w, apply_affine(matrix, probes_mm)) >= GOOD_FIT:
             return matrix
     return None

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.segmentation.bias import estimate_bias
 from retinobids.volume.segmentation.grids import (
@@ -15,7 +15,7 @@ from retinobids.volume.segmentation.grids import (
     enlarged,
     resampled,
 )
-from retinobids.volume.segmentation.placement import Placement
+from retinobids.volume.segmentation.placement import TemplatePlacement
 from retinobids.volume.segmentation.priors import RIM_MM, BrainTemplate
 from retinobids.volume.segmentation.settings import SegmentationSettings
 
@@ -25,7 +25,7 @@ WARP_VOXEL_SIZE_MM = 2.4
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class OccipitalBlock:
     """The T1w behind the cut, in true millimetres along the template's axes.
 
     Attributes
@@ -60,8 +60,11 @@ class Block:
 
 
 def cut_block(
-    t1w: Volume, template: BrainTemplate, placement: Placement, settings: SegmentationSettings
-) -> Block:
+    t1w: Volume,
+    template: BrainTemplate,
+    placement: TemplatePlacement,
+    settings: SegmentationSettings,
+) -> OccipitalBlock:
     """Resample the back of the head, and warp the template onto it."""
     corners = np.array(list(product((-76, 76), (-120, settings.front_mm + 12), (-38, 78))))
     corners = apply_affine(np.linalg.inv(placement.rigid) @ placement.matrix, corners)
@@ -71,7 +74,7 @@ def cut_block(
     np.maximum(image.data, 0, out=image.data)
     coarse = coarsened(image, WARP_VOXEL_SIZE_MM)
     step = round(coarse.voxel_size_mm[0] / settings.voxel_size_mm)
-    return Block(image, _warp(coarse, template, placement), step)
+    return OccipitalBlock(image, _warp(coarse, template, placement), step)
 
 
 def _cropped(t1w: Volume, grid: Volume) -> Volume:
@@ -89,7 +92,7 @@ def _sample(volume: Volume, points_mm: np.ndarray) -> np.ndarray:
     return ndimage.map_coordinates(volume.data, voxels, np.float32, order=1, mode="nearest")
 
 
-def _warp(head: Volume, template: BrainTemplate, placement: Placement) -> np.ndarray:
+def _warp(head: Volume, template: BrainTemplate, placement: TemplatePlacement) -> np.ndarray:
     """Return each voxel's place in the template, by smooth demons steps from the affine map.
 
     The warp follows the outline of the lobes, the midline and the ventricles, but not single folds.

@@ -6,20 +6,19 @@ from typing import NoReturn
 import numpy as np
 from scipy import ndimage
 
-from retinobids.core.cortex import HEMIS, Hemi
+from retinobids.core.cortex import HEMI_NAMES, HEMIS, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.anatomy import DOUBTFUL_SEGMENTATION
+from retinobids.core.findings.finding import Finding
 from retinobids.core.volume import Volume
 from retinobids.surface.extraction import euler_characteristic
-from retinobids.volume.segmentation.block import Block
+from retinobids.volume.segmentation.block import OccipitalBlock
 from retinobids.volume.segmentation.lobes import Lobe, WhiteMatter
 from retinobids.volume.segmentation.masks import BlockPriors
-from retinobids.volume.segmentation.placement import Placement
+from retinobids.volume.segmentation.placement import TemplatePlacement
 from retinobids.volume.segmentation.tissues import FLUID, GREY, WHITE, Tissues
 
-USE_FREESURFER = "run FreeSurfer's recon-all and give its subjects folder with --fs-subjects-dir."
 BEYOND_CORTEX_MM = 6.0
-SIDES: dict[Hemi, str] = {"L": "left", "R": "right"}
 
 
 @dataclass(frozen=True)
@@ -105,12 +104,12 @@ class Inspection:
         self._judge("field_of_view_mm", extent_mm.max())
         self._judge("voxel_size_mm", t1w.voxel_size_mm.max())
 
-    def check_placement(self, placement: Placement) -> None:
+    def check_placement(self, placement: TemplatePlacement) -> None:
         """Check that a brain was found."""
         self._judge("template_correlation", placement.correlation)
         self._judge("brain_scale", max(placement.scales, key=lambda scale: abs(scale - 0.93)))
 
-    def check_coverage(self, block: Block, priors: BlockPriors) -> None:
+    def check_coverage(self, block: OccipitalBlock, priors: BlockPriors) -> None:
         """Check that the image holds all of the back of the brain."""
         expected = block.t1w.data[priors.expected_cerebrum]
         blank = expected <= 0.02 * np.percentile(expected, 90) if expected.size else np.ones(1)
@@ -134,7 +133,7 @@ class Inspection:
             unreached = (gaps_mm > BEYOND_CORTEX_MM).mean() if gaps_mm.size else 1
             self._judge("unreached_percent", 100 * unreached, hemi)
 
-    def check_exposure(self, block: Block, white: WhiteMatter, tissues: Tissues) -> None:
+    def check_exposure(self, block: OccipitalBlock, white: WhiteMatter, tissues: Tissues) -> None:
         """Check that no white matter borders on blank voxels.
 
         The template shrinks to fit a brain whose pole is cut off, so it would miss nothing.
@@ -158,22 +157,21 @@ class Inspection:
         self._judge("thickness_mm", float(np.median(thickness_mm)), cortex.hemi)
         self.metrics[f"area_mm2_{cortex.hemi}"] = float(cortex.midthickness.face_areas.sum())
         if euler_characteristic(cortex.white) != 1:
-            self._fail(f"the {SIDES[cortex.hemi]} surface is not a disc", _QUALITY)
+            self._fail(f"the {HEMI_NAMES[cortex.hemi]} surface is not a disc", _QUALITY)
 
     def _judge(self, name: str, value: float, hemi: Hemi | None = None) -> None:
         limit = LIMITS[name]
         self.metrics[f"{name}_{hemi}" if hemi else name] = float(value)
-        fault = limit.fault.format(value, side=SIDES[hemi] if hemi else "")
+        fault = limit.fault.format(value, side=HEMI_NAMES[hemi] if hemi else "")
         if not limit.possible[0] <= value <= limit.possible[1]:
             self._fail(fault, limit.advice)
         if not limit.sound[0] <= value <= limit.sound[1]:
             message = (
                 f"The surfaces built from the T1w may be wrong: {fault}. Look at their outlines "
-                f"in the report. {limit.advice}, or {USE_FREESURFER}"
+                f"in the report. {limit.advice}."
             )
-            self.findings.append(Finding("doubtful-segmentation", message))
+            self.findings.append(DOUBTFUL_SEGMENTATION.found(message, hemi=hemi))
 
     def _fail(self, fault: str, advice: str) -> NoReturn:
-        raise InputError(
-            self.source, f"no surfaces could be built: {fault}", f"{advice}, or {USE_FREESURFER}"
-        )
+        remedy = f"{advice}. {DOUBTFUL_SEGMENTATION.remedy}"
+        raise InputError(self.source, f"no surfaces could be built: {fault}", remedy)

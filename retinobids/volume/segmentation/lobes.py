@@ -9,7 +9,7 @@ from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.surface.extraction import boundary_mesh, open_disc
 from retinobids.surface.topology import correct_topology
-from retinobids.volume.segmentation.block import Block
+from retinobids.volume.segmentation.block import OccipitalBlock
 from retinobids.volume.segmentation.boundaries import fit_pial, fit_white
 from retinobids.volume.segmentation.masks import BlockPriors
 from retinobids.volume.segmentation.settings import SegmentationSettings
@@ -70,7 +70,11 @@ def find_white_matter(
 
 
 def build_lobe(
-    hemi: Hemi, block: Block, tissues: Tissues, white: WhiteMatter, settings: SegmentationSettings
+    hemi: Hemi,
+    block: OccipitalBlock,
+    tissues: Tissues,
+    white: WhiteMatter,
+    settings: SegmentationSettings,
 ) -> Lobe:
     """Correct one hemisphere's topology, mesh it, fit both surfaces and open them at the cut."""
     mask = white.masks[hemi]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from retinobids.volume.segmentation.bias import estimate_bias
-from retinobids.volume.segmentation.block import Block
+from retinobids.volume.segmentation.block import OccipitalBlock
 from retinobids.volume.segmentation.grids import resampled
 from retinobids.volume.segmentation.priors import BrainTemplate, TissueProbabilities
 
@@ -48,7 +48,7 @@ class BlockPriors:
         return (self.grey + self.white > 0.9) & (self.behind_cut_mm > 0)
 
 
-def template_priors(block: Block, template: BrainTemplate, front_mm: float) -> BlockPriors:
+def template_priors(block: OccipitalBlock, template: BrainTemplate, front_mm: float) -> BlockPriors:
     """Return what the warped template alone expects."""
     outside_mm = block.warped(template.outside_cerebrum_mm)
     inside = outside_mm < 1
@@ -71,7 +71,7 @@ def template_priors(block: Block, template: BrainTemplate, front_mm: float) -> B
 
 
 def with_own_tissues(
-    priors: BlockPriors, block: Block, own: TissueProbabilities
+    priors: BlockPriors, block: OccipitalBlock, own: TissueProbabilities
 ) -> BlockPriors | None:
     """Return `priors` sharpened by the participant's tissue maps, or None if those do not fit.
 

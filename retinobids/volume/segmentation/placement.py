@@ -7,10 +7,10 @@ their absence make no difference.
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.volume.segmentation.grids import box_grid, coarsened, local_mean, resampled
 from retinobids.volume.segmentation.priors import BrainTemplate
@@ -27,7 +27,7 @@ REFINED_CANDIDATES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class TemplatePlacement:
     """The (4, 4) map from the template's mm to the T1w's, and how well the two then correlate."""
 
     matrix: np.ndarray
@@ -47,7 +47,7 @@ class Placement:
         return rigid
 
 
-def place_template(t1w: Volume, template: BrainTemplate) -> Placement:
+def place_template(t1w: Volume, template: BrainTemplate) -> TemplatePlacement:
     """Search all positions at several tilts and sizes, then refine the best few."""
     fine = _levelled(coarsened(t1w, 3.0))
     coarse = coarsened(fine, SEARCH_VOXEL_SIZE_MM)
@@ -56,7 +56,7 @@ def place_template(t1w: Volume, template: BrainTemplate) -> Placement:
     refined = [_refine(coarse, *samples, start.matrix) for start in starts[:REFINED_CANDIDATES]]
     best = max(refined, key=lambda placement: placement.correlation)
     matrix = _refine(fine, *_template_samples(template, 4.0), best.matrix).matrix
-    return Placement(matrix, _inner_correlation(fine, template, matrix))
+    return TemplatePlacement(matrix, _inner_correlation(fine, template, matrix))
 
 
 def _inner_correlation(head: Volume, template: BrainTemplate, matrix: np.ndarray) -> float:
@@ -82,7 +82,7 @@ def _levelled(head: Volume) -> Volume:
     return Volume(np.clip(head.data / shading, 0, 1.6), head.affine)
 
 
-def _search(head: Volume, template: BrainTemplate) -> list[Placement]:
+def _search(head: Volume, template: BrainTemplate) -> list[TemplatePlacement]:
     """Return the best translation for each tilt and size, by masked correlation through FFTs."""
     corners = head.to_world(np.argwhere(head.data > 0.3))
     grid = box_grid(corners.min(axis=0), corners.max(axis=0), SEARCH_VOXEL_SIZE_MM)
@@ -123,7 +123,7 @@ def _search(head: Volume, template: BrainTemplate) -> list[Placement]:
             correlation = product / (spread * np.linalg.norm(pattern))
             peak = np.unravel_index(correlation.argmax(), correlation.shape)
             matrix[:3, 3] += grid.to_world(np.array(peak))
-            placements.append(Placement(matrix, float(correlation[peak])))
+            placements.append(TemplatePlacement(matrix, float(correlation[peak])))
     return placements
 
 
@@ -134,7 +134,9 @@ def _template_samples(template: BrainTemplate, spacing_mm: float) -> tuple[np.nd
     return brain.to_world(np.argwhere(inside)), brain.data[inside]
 
 
-def _refine(head: Volume, points: np.ndarray, target: np.ndarray, matrix: np.ndarray) -> Placement:
+def _refine(
+    head: Volume, points: np.ndarray, target: np.ndarray, matrix: np.ndarray
+) -> TemplatePlacement:
     """Fit 12 affine parameters and a quadratic shading to `target` by robust Gauss-Newton."""
     homogeneous = np.column_stack([points, np.ones(len(points))])
     first, second = np.triu_indices(4)
@@ -161,7 +163,7 @@ def _refine(head: Volume, points: np.ndarray, target: np.ndarray, matrix: np.nda
     # Signed, because the fit would explain an inverted contrast by a negative gain.
     corrected = value * np.abs(shading_terms @ shading[:-1])
     correlation = np.corrcoef(corrected, target)[0, 1] if corrected.std() > 0 else 0.0
-    return Placement(matrix, float(correlation))
+    return TemplatePlacement(matrix, float(correlation))
 
 
 def _weighted_fit(design: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:

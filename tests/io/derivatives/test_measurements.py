@@ -6,7 +6,7 @@ import pytest
 from retinobids.core.errors import InputError
 from retinobids.io.derivatives.measurements import read_area_rows, write_measurements
 from retinobids.io.derivatives.names import ParticipantPaths
-from retinobids.io.derivatives.stored import read_table
+from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import sidecar_of
 from retinobids.retinotopy.measurements.result import AreaRow, BinRow, Measurements
 

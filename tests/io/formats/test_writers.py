@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 
-from retinobids.io.derivatives.stored import read_table
+from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import write_json, write_table
 
 

@@ -12,8 +12,9 @@ from retinobids.core.areas import AREA_LABELS
 from retinobids.core.errors import InputError, MissingInputError, NoMatchError
 from retinobids.core.visual_field import wrap_deg
 from retinobids.io.derivatives.names import ParticipantPaths
-from retinobids.io.derivatives.stored import load_participant, read_table
+from retinobids.io.derivatives.stored import load_participant
 from retinobids.io.derivatives.template import describe_borrowed_atlas, template_files
+from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import write_labels
 from retinobids.pipeline.group import run as group
 from retinobids.pipeline.group import template as group_template

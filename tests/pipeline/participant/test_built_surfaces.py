@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from retinobids.core.errors import InputError
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.io.formats.images import read_volume
 from retinobids.io.inputs.bundled import read_brain_template, read_mni_volume
@@ -16,7 +16,7 @@ from retinobids.surface.extraction import euler_characteristic
 from retinobids.volume.segmentation.block import cut_block
 from retinobids.volume.segmentation.grids import coarsened
 from retinobids.volume.segmentation.masks import template_priors, with_own_tissues
-from retinobids.volume.segmentation.placement import Placement
+from retinobids.volume.segmentation.placement import TemplatePlacement
 from retinobids.volume.segmentation.priors import TissueProbabilities
 from retinobids.volume.segmentation.settings import SegmentationSettings
 from tests.support import heads
@@ -87,7 +87,7 @@ def test_the_user_is_told_and_not_warned(built):
 
 
 def test_tissue_maps_that_do_not_fit_are_refused(template):
-    block = cut_block(template.t1w, template, Placement(np.eye(4), 1.0), COARSE)
+    block = cut_block(template.t1w, template, TemplatePlacement(np.eye(4), 1.0), COARSE)
     priors = template_priors(block, template, COARSE.front_mm)
     grey, white = template.tissues.grey, template.tissues.white
     shifted = (

@@ -144,7 +144,7 @@ def test_halves_are_made_only_if_each_covers_the_field():
 
 
 def test_settings_out_of_range_are_refused():
-    with pytest.raises(ValueError, match="hrf_peak_s must lie between"):
+    with pytest.raises(ValueError, match="hrf_peak_s: cannot be 5000"):
         PrfSettings(hrf_peak_s=5000)
 
 

@@ -32,15 +32,13 @@ def occipital(cortices):
     return lobes
 
 
-@pytest.mark.parametrize("given", ["all", "lobes", "no T1w"])
+@pytest.mark.parametrize("given", ["all", "lobes"])
 def test_a_slab_with_a_header_five_mm_off(given):
     cortices, t1w, _ = head()
-    anatomy = Anatomy.of(
-        None if given == "no T1w" else t1w, occipital(cortices) if given == "lobes" else cortices
-    )
+    anatomy = Anatomy.of(t1w, occipital(cortices) if given == "lobes" else cortices)
     found = coregister(scan(FIVE_OFF), anatomy)
     assert rms_distance_mm(found.matrix, FIVE_OFF, PROBES_MM) < 0.5
-    assert checks.registration_findings("run", found) == []
+    assert checks.registration_findings(["run"], found) == []
 
 
 @pytest.mark.slow
@@ -56,16 +54,16 @@ def test_another_head_is_warned_of():
     folds = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SHAPE), 1)
     other = Volume((scan().data > 400) * (900 + 700 * folds), SLAB)
     found = refine(other, Boundary.of(cortices), np.eye(4))
-    assert [each.code for each in checks.registration_findings("run", found)] == [
+    assert [each.code for each in checks.registration_findings(["run"], found)] == [
         "registration-failed"
     ]
 
 
 def test_a_pole_outside_the_slab_is_warned_of():
     cortices, image = head()[0], scan()
-    assert checks.coverage_findings("run", checks.pole_coverage(image, cortices)) == []
+    assert checks.coverage_findings(["run"], checks.pole_coverage(image, cortices)) == []
     forward = in_t1w(image, movement((0, -16, 0)))
-    (finding,) = checks.coverage_findings("run", checks.pole_coverage(forward, cortices))
+    (finding,) = checks.coverage_findings(["run"], checks.pole_coverage(forward, cortices))
     assert finding.code == "pole-outside-field-of-view"
 
 

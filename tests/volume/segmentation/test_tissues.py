@@ -42,5 +42,5 @@ def test_enlarging_restores_a_linear_image():
 
 @pytest.mark.parametrize("value", [0.1, 5, float("nan")])
 def test_a_setting_out_of_range_is_named(value):
-    with pytest.raises(ValueError, match="voxel_size_mm must be between"):
+    with pytest.raises(ValueError, match="voxel_size_mm: cannot be"):
         SegmentationSettings(voxel_size_mm=value)

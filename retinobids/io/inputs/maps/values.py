@@ -7,7 +7,8 @@ import numpy as np
 
 from retinobids.core.cortex import Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.dataset import UNSIGNED_ANGLES
+from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 from retinobids.io.formats.surfaces import read_vertex_data
 from retinobids.io.inputs.maps.conventions import CONVENTIONS, Convention
@@ -50,7 +51,7 @@ def read_field_map(
                 f"The angles in {files['angle'].name} are mostly positive, so they are read as "
                 "counting from the upper vertical meridian into the left hemifield."
             )
-            findings.append(Finding("unsigned-angles", message, "note"))
+            findings.append(UNSIGNED_ANGLES.found(message, hemi=hemi))
         angle = convention.angle_deg(angle)
     field_map = VisualFieldMap(
         np.where(fitted, wrap_deg(angle), np.nan),

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.distortion import FIELD_MAP_WITHOUT_MAGNITUDE
+from retinobids.core.findings.finding import Finding
 from retinobids.core.volume import Volume
 from retinobids.io.formats.images import read_volume
 from retinobids.io.inputs import fieldmap_metadata as sidecar
@@ -58,9 +59,9 @@ def estimate_field(
         raise InputError(source.images[0].path, str(error), _REMEDY) from error
     message = (
         f"{source.name} has no magnitude image, so it was placed by its header alone, and head "
-        "movement between it and the runs is not undone. Add the magnitude image to fmap."
+        "movement between it and the runs is not undone."
     )
-    return field, [] if magnitude else [Finding("field-map-without-magnitude", message)]
+    return field, [] if magnitude else [FIELD_MAP_WITHOUT_MAGNITUDE.found(message)]
 
 
 def _measured(

@@ -9,7 +9,9 @@ from scipy.spatial import KDTree
 
 from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.dataset import FSAVERAGE_MISSING
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.runs import NO_CONFOUNDS, NON_STEADY_STATE
 from retinobids.core.motion import RunMotion
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries, Units, VertexUnits, VoxelUnits
@@ -125,13 +127,13 @@ def _survey(run: PlannedRun, read: Reader, settings: Settings, keep: bool) -> _S
         findings += motion_findings(motion, settings.alignment)
     else:
         message = "Head motion could not be checked in runs without fMRIPrep's confounds."
-        findings.append(Finding("no-confounds", message, "note"))
+        findings.append(NO_CONFOUNDS.found(message))
     if dropped.any():
         message = (
             f"{run.name} has {dropped.sum()} volume(s) from before the steady state. They were "
             "left out; onset_s still counts from the first stored volume."
         )
-        findings.append(Finding("non-steady-state", message, "note"))
+        findings.append(NON_STEADY_STATE.found(message, runs=[run.name]))
     return _Survey(data if keep else None, dropped, motion, findings)
 
 
@@ -171,7 +173,7 @@ def _in_volume(
             findings = fill_gaps(flat, run, empty=0.0)
             data = _without_gaps(series_at(image, units.positions_mm), run)[0]
         acquired = Volume(np.nan_to_num(image.data[..., -1]) != 0, image.affine)
-        return data, findings + coverage_findings(run.name, pole_coverage(acquired, cortices))
+        return data, findings + coverage_findings([run.name], pole_coverage(acquired, cortices))
 
     return units, read, reference
 
@@ -223,8 +225,8 @@ def _template_spheres(plan: Plan, space: str, findings: list[Finding]) -> dict[H
     if space != "fsaverage5":
         message = (
             f"The subjects folder has no {space}, so only the 10,242 vertices a hemisphere that "
-            f"it shares with fsaverage5 are used, and maps are coarser. Copy {space} there."
+            f"it shares with fsaverage5 are used, and maps are coarser."
         )
-        findings.append(Finding("fsaverage-missing", message))
+        findings.append(FSAVERAGE_MISSING.found(message))
     bundled = read_fsaverage5()
     return {hemi: np.asarray(bundled[hemi].sphere) for hemi in HEMIS}

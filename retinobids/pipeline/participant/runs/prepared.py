@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
 from retinobids.core.motion import RunMotion
 from retinobids.core.series import RunSeries, Units
 from retinobids.core.volume import Volume

@@ -7,14 +7,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings import Finding
+from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.runs import NO_SLICE_TIMING, NON_STEADY_STATE
 from retinobids.core.motion import RunMotion
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries, VoxelUnits
-from retinobids.core.transform import apply_affine
 from retinobids.core.volume import Volume
 from retinobids.execution.threads import thread_map
 from retinobids.io.inputs.fieldmaps import FieldSource
@@ -31,7 +32,7 @@ from retinobids.pipeline.planning.corrections import PlannedCorrection, plan_cor
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.records.settings import Settings
 from retinobids.volume import checks
-from retinobids.volume.checks import motion_findings
+from retinobids.volume.checks import convergence_findings, motion_findings
 from retinobids.volume.cortex_voxels import cortex_voxels, covering_grid
 from retinobids.volume.fields.measured import Field
 from retinobids.volume.grids import Direction, canonical
@@ -40,7 +41,7 @@ from retinobids.volume.motion import Realignment, realign
 from retinobids.volume.registration.coregistration import Anatomy, header_error_mm
 from retinobids.volume.registration.groups import group_runs
 from retinobids.volume.resampling import SliceTimes, resample_run
-from retinobids.volume.run_placement import Placement, place_corrected, place_uncorrected
+from retinobids.volume.run_placement import RunPlacement, place_corrected, place_uncorrected
 from retinobids.volume.series import motion_confounds, unsettled_volumes
 from retinobids.volume.settings import AlignmentSettings
 
@@ -87,7 +88,7 @@ class RawRun:
 
 def prepare_raw_runs(
     plan: Plan,
-    t1w: Volume | None,
+    t1w: Volume,
     cortices: Mapping[Hemi, Cortex],
     settings: Settings,
     options: Options,
@@ -113,7 +114,7 @@ def prepare_raw_runs(
                 fields[source], remarks = estimate_field(source, means, settings.distortion)
                 findings += remarks
 
-            def correct(placement: Placement) -> Placement:
+            def correct(placement: RunPlacement) -> RunPlacement:
                 if (planned := corrections[placement.group.first]) is None:
                     return placement
                 field, name = fields[planned.source], planned.source.name
@@ -138,7 +139,7 @@ def prepare_raw_runs(
                 uncorrected=partial(_on_cortex, runs, plain, cortices, settings.alignment),
             )
     findings += [finding for run in runs for finding in run.findings]
-    findings += _timing_findings(runs, options) + _placement_findings(placements, cortices, t1w)
+    findings += _timing_findings(runs, options) + _placement_findings(placements, cortices)
     return replace(
         at_hand,
         series=lambda index: series[index] if index in series else at_hand.series(index),
@@ -171,7 +172,7 @@ def _distortion_kind(run: RawRun, correction: PlannedCorrection | None) -> tuple
 
 def _on_cortex(
     runs: list[RawRun],
-    placements: Sequence[Placement],
+    placements: Sequence[RunPlacement],
     cortices: Mapping[Hemi, Cortex],
     settings: AlignmentSettings,
 ) -> PreparedRuns:
@@ -208,16 +209,15 @@ def _timing_findings(runs: Sequence[RawRun], options: Options) -> list[Finding]:
         f"There is no SliceTiming for {', '.join(names)}, so every slice counts as acquired at one "
         "time: the middle of its volume, or StartTime. Opposite directions cancel the error."
     )
-    return [Finding("no-slice-timing", message, "note")]
+    return [NO_SLICE_TIMING.found(message, runs=names)]
 
 
 def _placement_findings(
-    placements: Sequence[Placement], cortices: Mapping[Hemi, Cortex], t1w: Volume | None
+    placements: Sequence[RunPlacement], cortices: Mapping[Hemi, Cortex]
 ) -> list[Finding]:
-    message = "There is no T1w, so the runs were registered with the white surface alone."
-    findings = [] if t1w else [Finding("registered-without-t1w", message, "note")]
+    findings: list[Finding] = []
     for placement in placements:
-        names = placement.group.names
+        names = placement.group.runs
         findings += placement.findings
         # After a failed registration nothing is known of where the slab lies.
         findings += checks.registration_findings(
@@ -227,7 +227,7 @@ def _placement_findings(
 
 
 def _metrics(
-    runs: Sequence[RawRun], placements: Sequence[Placement], cortices: Mapping[Hemi, Cortex]
+    runs: Sequence[RawRun], placements: Sequence[RunPlacement], cortices: Mapping[Hemi, Cortex]
 ) -> dict[str, Any]:
     motion = {
         run.planned.name: {
@@ -275,13 +275,13 @@ def read_raw_run(
     unsettled = unsettled_volumes(image)
     realignment = realign(image, unsettled=unsettled)
     motion = realignment.motion(planned.name)
-    findings += motion_findings(motion, settings)
+    findings += motion_findings(motion, settings) + convergence_findings(planned.name, realignment)
     if unsettled:
         message = (
             f"{planned.name} starts with {unsettled} brighter volume(s), from before the steady "
             "state. They were left out; onset_s still counts from the first stored volume."
         )
-        findings.append(Finding("non-steady-state", message, "note"))
+        findings.append(NON_STEADY_STATE.found(message, runs=[planned.name]))
     return RawRun(
         planned=planned,
         phase_encoding=phase_encoding(planned, stored),

@@ -1,0 +1,81 @@
+"""The T1w and the surfaces."""
+
+from retinobids.core.findings.finding import FindingKind
+
+T1W_CHOSEN = FindingKind(
+    "t1w-chosen",
+    "note",
+    "One of several T1w images was chosen.",
+    "Choose another with --bids-filter-file.",
+)
+T1W_FROM_FREESURFER = FindingKind(
+    "t1w-from-freesurfer",
+    "note",
+    "FreeSurfer's volume stands in for a missing T1w.",
+)
+T1W_UNUSABLE = FindingKind(
+    "t1w-unusable",
+    "note",
+    "The T1w cannot be read, and the maps do not need it.",
+)
+SURFACES_FROM_T1W = FindingKind(
+    "surfaces-from-t1w",
+    "note",
+    "No FreeSurfer surfaces were found, so occipital ones are built.",
+    "If there are any, name their folder with --fs-subjects-dir.",
+)
+SURFACES_BUILT = FindingKind(
+    "surfaces-built",
+    "note",
+    "Surfaces that are built from a T1w have no spherical registration.",
+    "For that, run FreeSurfer and give --fs-subjects-dir.",
+)
+TISSUE_MAPS = FindingKind(
+    "tissue-maps",
+    "note",
+    "fMRIPrep's tissue maps guided the segmentation.",
+)
+TISSUE_MAPS_IGNORED = FindingKind(
+    "tissue-maps-ignored",
+    "warning",
+    "fMRIPrep's tissue maps do not match the T1w, and were not used.",
+    "Check that --fmriprep-dir holds this participant's results, from this T1w.",
+)
+DOUBTFUL_SEGMENTATION = FindingKind(
+    "doubtful-segmentation",
+    "warning",
+    "A measure of the built surfaces lies outside its usual range.",
+    "Otherwise, run FreeSurfer's recon-all and give its subjects folder with --fs-subjects-dir.",
+)
+SURFACE_GEOMETRY_ASSUMED = FindingKind(
+    "surface-geometry-assumed",
+    "note",
+    "The surface files do not say where they lie in the scanner.",
+)
+SURFACES_REGISTERED = FindingKind(
+    "surfaces-registered",
+    "note",
+    "The surfaces come from another scan, and were moved onto the T1w.",
+)
+SURFACES_MISFIT = FindingKind(
+    "surfaces-misfit",
+    "warning",
+    "The surfaces fit the T1w poorly. It is a note if no voxels are assigned to them.",
+    "They may come from another head or another scan: check --fs-subjects-dir, or choose the T1w "
+    "that they were made from with --bids-filter-file.",
+)
+NO_PIAL_SURFACE = FindingKind(
+    "no-pial-surface",
+    "note",
+    "A hemisphere's maps lie on its white surface, for lack of a pial one.",
+)
+SPHERE_NOT_FETCHED = FindingKind(
+    "sphere-not-fetched",
+    "note",
+    "A registration to fsaverage is listed but has no content.",
+)
+HEMISPHERE_NOT_PREDICTED = FindingKind(
+    "hemisphere-not-predicted",
+    "warning",
+    "The template or the registration lacks a hemisphere.",
+)

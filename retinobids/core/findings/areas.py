@@ -1,0 +1,77 @@
+"""The areas and their measurements."""
+
+from retinobids.core.findings.finding import FindingKind
+
+NO_AREAS = FindingKind(
+    "no-areas",
+    "warning",
+    "No region of a hemisphere's maps is laid out like V1.",
+    "Look at the maps and their SNR: the response may be absent, the slab may miss the calcarine "
+    "sulcus, or the protocol may not describe the stimulus.",
+)
+MIRRORED_MAPS = FindingKind(
+    "mirrored-maps",
+    "warning",
+    "What looks like V1 is upside down or backwards, so no areas are named.",
+    "Check the wedges' `direction` and `start_angle_deg` in the protocol, or `--angle-convention` "
+    "for imported maps.",
+)
+IPSILATERAL_MAPS = FindingKind(
+    "ipsilateral-maps",
+    "warning",
+    "A hemisphere mostly represents its own side of the field, so no areas are named.",
+    "Check the wedges' `direction` and `start_angle_deg` in the protocol, or `--angle-convention` "
+    "for imported maps. Check too that left and right are not exchanged in the images or by the "
+    "projector.",
+)
+MISSING_AREAS = FindingKind(
+    "missing-areas",
+    "warning",
+    "The maps do not support some areas. It is a note if those are only hV4 and V3A.",
+    "Look at the flat maps for weak signal or the edge of the scanned slab.",
+)
+MISSING_BORDERS = FindingKind(
+    "missing-borders",
+    "warning",
+    "Two neighbouring areas hardly touch, so their border is not traced.",
+)
+AREAS_AT_EDGE = FindingKind(
+    "areas-at-edge",
+    "note",
+    "The areas reach the edge of the flat patch.",
+    "Unless the surface itself ends there, raise `areas.patch_radius_mm` with `--config`.",
+)
+GAP_IN_MAPS = FindingKind(
+    "gap-in-maps",
+    "warning",
+    "A stretch of V1 to V3 does not respond.",
+)
+ABNORMAL_MAP = FindingKind(
+    "abnormal-map",
+    "warning",
+    "A stretch of V1 to V3 responds out of order.",
+)
+POOR_FIT = FindingKind(
+    "poor-fit",
+    "warning",
+    "Much of V1 to V3 disagrees with the fitted model.",
+    "Check the flat maps and the protocol.",
+)
+WEAK_REVERSAL = FindingKind(
+    "weak-reversal",
+    "warning",
+    "Some borders rest on faint reversals of polar angle.",
+    "Check them on the flat maps.",
+)
+EDITED_LABELS = FindingKind(
+    "edited-labels",
+    "note",
+    "A hemisphere's areas are the user's corrections.",
+)
+BAND_NOT_MAPPED = FindingKind(
+    "band-not-mapped",
+    "note",
+    "The maps do not span the eccentricity band in which areas are compared.",
+    "Set band_inner_deg and band_outer_deg under measurements in --config to a band inside the "
+    "stimulus.",
+)

@@ -1,0 +1,78 @@
+"""The dataset, and how its files were read."""
+
+from retinobids.core.findings.finding import FindingKind
+
+BIDS_ERRORS = FindingKind(
+    "bids-errors",
+    "note",
+    "The validator finds errors in files that retinobids does not read.",
+)
+VALIDATOR_FAILED = FindingKind(
+    "validator-failed",
+    "warning",
+    "The BIDS validator could not run.",
+    "Validate the dataset yourself, and pass --skip-bids-validation.",
+)
+QFORM_SFORM_DISAGREE = FindingKind(
+    "qform-sform-disagree",
+    "warning",
+    "An image's header places it in two ways, and the sform was used.",
+    "If the qform is the right one, copy it over the sform, as `fslorient -copyqform2sform` does.",
+)
+REPETITION_TIME_MISMATCH = FindingKind(
+    "repetition-time-mismatch",
+    "warning",
+    "A run's header and its sidecar give different repetition times.",
+    "If that is the wrong one, correct RepetitionTime there, since every phase depends on it.",
+)
+RUNS_MISSING = FindingKind(
+    "runs-missing",
+    "warning",
+    "Some runs are absent from the version of the data that is used, and were left out.",
+    "Run fMRIPrep on them, or fetch them.",
+)
+RAW_RUNS_USED = FindingKind(
+    "raw-runs-used",
+    "note",
+    "fMRIPrep's output has no usable runs, so the raw ones were used.",
+)
+ECHOES_COMBINED = FindingKind(
+    "echoes-combined",
+    "note",
+    "The echoes of multi-echo runs were averaged.",
+)
+START_TIME_ASSUMED = FindingKind(
+    "start-time-assumed",
+    "note",
+    "fMRIPrep's sidecars do not say to what time its volumes were resampled.",
+    "Add StartTime to them if that is wrong.",
+)
+FSAVERAGE_MISSING = FindingKind(
+    "fsaverage-missing",
+    "warning",
+    "Runs on fsaverage were read at the density of fsaverage5.",
+    "Copy that mesh's folder there from FreeSurfer.",
+)
+NAN_VOXELS = FindingKind(
+    "nan-voxels",
+    "warning",
+    "A run holds NaN or infinity, which was interpolated over. It is a note if under 1% of the "
+    "values did.",
+    "Check how the file was made.",
+)
+UNSIGNED_ANGLES = FindingKind(
+    "unsigned-angles",
+    "note",
+    "A right hemisphere's imported angles were read as counting into the left hemifield.",
+)
+HEMISPHERE_WITHOUT_MAPS = FindingKind(
+    "hemisphere-without-maps",
+    "warning",
+    "The imported maps hold no estimate for a hemisphere.",
+    "Check the names and contents of its files.",
+)
+ANATOMY_ONLY = FindingKind(
+    "anatomy-only",
+    "note",
+    "No run was analysed, so there is only the template's prediction.",
+)

@@ -1,0 +1,78 @@
+"""What a stage wants the user to know about a result that it could still produce."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from retinobids.core.cortex import Hemi
+from retinobids.core.progress import log
+
+Severity = Literal["warning", "note"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A warning (the result may be wrong) or a note (a choice was made for the user).
+
+    Attributes
+    ----------
+    code
+        A stable, hyphenated name for programs, such as ``heavy-motion``.
+    message
+        Whole sentences: what was seen, the likely cause, and the key or flag to change.
+    hemi, runs
+        The hemisphere and the names of the runs that it concerns, if it concerns only some.
+    """
+
+    code: str
+    message: str
+    level: Severity = "warning"
+    hemi: Hemi | None = None
+    runs: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "runs", tuple(self.runs))  # JSON gives a list.
+
+
+@dataclass(frozen=True)
+class FindingKind:
+    """An entry of the catalogue. `meaning` is for the manual, and `remedy` ends each message."""
+
+    code: str
+    level: Severity
+    meaning: str
+    remedy: str = ""
+
+    def found(
+        self,
+        seen: str,
+        *,
+        hemi: Hemi | None = None,
+        runs: Iterable[str] = (),
+        level: Severity | None = None,
+        remedy: str | None = None,
+    ) -> Finding:
+        """Return a finding that says what was `seen`; give a `remedy` if a closer one is known."""
+        message = f"{seen.rstrip()} {self.remedy if remedy is None else remedy}".rstrip()
+        return Finding(self.code, message, level or self.level, hemi, tuple(runs))
+
+
+def log_findings(findings: Iterable[Finding]) -> None:
+    """Show findings in the log, each at its level."""
+    for finding in findings:
+        (log.warning if finding.level == "warning" else log.info)("%s", finding.message)
+
+
+def describe_findings(findings: Iterable[Finding]) -> dict[str, Any]:
+    """Return the keys under which a quality file holds findings."""
+    listed = list(findings)
+    return {
+        "warnings": [each.message for each in listed if each.level == "warning"],
+        "notes": [each.message for each in listed if each.level == "note"],
+        "findings": [asdict(each) for each in listed],
+    }
+
+
+def name_runs(runs: Sequence[str]) -> str:
+    """Return the names of runs for a message, shortened if there are many."""
+    return ", ".join(runs) if len(runs) <= 4 else f"{runs[0]} and {len(runs) - 1} more runs"

@@ -1,0 +1,116 @@
+"""The cohort, its border atlas and its template."""
+
+from retinobids.core.findings.finding import FindingKind
+
+PARTICIPANT_LEFT_OUT = FindingKind(
+    "participant-left-out",
+    "warning",
+    "A participant's results are unfinished or damaged.",
+)
+EDITS_NOT_APPLIED = FindingKind(
+    "edits-not-applied",
+    "warning",
+    "Labels were corrected after the participant level last ran.",
+    "Run the participant level again, then the group level.",
+)
+NOT_REGISTERED = FindingKind(
+    "not-registered",
+    "note",
+    "Participants without a registration to fsaverage join only the border atlas.",
+    "For the template, run the participant level with FreeSurfer's surfaces.",
+)
+BORDER_ATLAS_LEFT_OUT = FindingKind(
+    "border-atlas-left-out",
+    "warning",
+    "A participant's borders cannot be used for the border atlas.",
+)
+BORDER_ATLAS_TOO_FEW = FindingKind(
+    "border-atlas-too-few",
+    "warning",
+    "Too few participants have both borders of V1.",
+)
+BORDER_NOT_MODELLED = FindingKind(
+    "border-not-modelled",
+    "warning",
+    "Too few participants share a stretch of some border.",
+)
+BORDER_MISSING = FindingKind(
+    "border-missing",
+    "note",
+    "A participant lacks a border, which was estimated for the atlas.",
+)
+BORDER_TRUNCATED = FindingKind(
+    "border-truncated",
+    "note",
+    "A participant has under half of a border, whose rest was estimated for the atlas.",
+)
+BORDER_AXES_PARALLEL = FindingKind(
+    "border-axes-parallel",
+    "note",
+    "The maps were aligned on V1's centre, since its borders do not meet in everyone.",
+)
+BORDER_OUTLIER = FindingKind(
+    "border-outlier",
+    "warning",
+    "Some participants' borders lie unusually far from the others'.",
+    "Check their reports, then mend their labels or leave them out with --participant-label.",
+)
+NO_TEMPLATE = FindingKind(
+    "no-template",
+    "warning",
+    "The cohort cannot support a template. It is a note if nobody is registered.",
+)
+COARSE_TEMPLATE = FindingKind(
+    "coarse-template",
+    "note",
+    "The template is written on fsaverage5, for lack of fsaverage.",
+    "For den-164k, give --fs-subjects-dir a folder that has it.",
+)
+HEMISPHERES_NOT_POOLED = FindingKind(
+    "hemispheres-not-pooled",
+    "note",
+    "Only some participants are registered to fsaverage_sym.",
+    "FreeSurfer's surfreg makes one.",
+)
+UNKNOWN_STIMULUS_EXTENT = FindingKind(
+    "unknown-stimulus-extent",
+    "note",
+    "Some participants' derivatives do not state the stimulus's radius.",
+    "Set template.stimulus_radius_deg to trim the rim.",
+)
+MIXED_STIMULUS_EXTENTS = FindingKind(
+    "mixed-stimulus-extents",
+    "note",
+    "The stimulus's radius differs between participants.",
+)
+MIRRORED_TEMPLATE = FindingKind(
+    "mirrored-template",
+    "warning",
+    "The cohort's maps have the upper field dorsally.",
+    "Check the wedges' direction in the protocol, or --angle-convention for imported maps.",
+)
+POOR_TEMPLATE_FIT = FindingKind(
+    "poor-template-fit",
+    "warning",
+    "The template agrees with little of the cohort's mean map.",
+    "Check the participants' reports for mirrored or rotated angles, --angle-convention for "
+    "imported maps, and that sphere.reg is a registration to fsaverage.",
+)
+FOLDED_TEMPLATE = FindingKind(
+    "folded-template",
+    "warning",
+    "The template's mesh has folded triangles.",
+    "With template.solver set to minimiser it has none.",
+)
+POOR_TEMPLATE_PREDICTION = FindingKind(
+    "poor-template-prediction",
+    "warning",
+    "The template misses left-out participants' angles by more than 25°.",
+    "Check their maps and their sphere.reg.",
+)
+GROUPED_FOLDS = FindingKind(
+    "grouped-folds",
+    "note",
+    "The template was validated by leaving out groups of participants.",
+    "Raise template.max_folds to leave them out one by one.",
+)

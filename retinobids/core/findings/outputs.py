@@ -1,0 +1,1 @@
+"""Reruns, selections, and files that the user changed."""

@@ -1,0 +1,48 @@
+"""Head motion, slice timing and registration."""
+
+from retinobids.core.findings.finding import FindingKind
+
+HEAVY_MOTION = FindingKind(
+    "heavy-motion",
+    "warning",
+    "The head shook, jerked often or wandered far during a run.",
+    "Look at the report's motion traces, and leave the run out with --bids-filter-file if the "
+    "maps suffer.",
+)
+NON_STEADY_STATE = FindingKind(
+    "non-steady-state",
+    "note",
+    "A run's first volumes were taken before the signal had settled, and were left out.",
+)
+NO_SLICE_TIMING = FindingKind(
+    "no-slice-timing",
+    "note",
+    "A run's sidecar gives no SliceTiming.",
+)
+NO_CONFOUNDS = FindingKind(
+    "no-confounds",
+    "note",
+    "Head motion could not be checked without fMRIPrep's confounds.",
+)
+REGISTRATION_FAILED = FindingKind(
+    "registration-failed",
+    "warning",
+    "The white surface does not show in the registered functional image.",
+    "Likely causes are a T1w or surfaces from another person (--fs-subjects-dir), a header with "
+    "wrong or mirrored axes, or images without contrast between grey and white matter. Check the "
+    "report's registration figure before using the maps.",
+)
+POLE_OUTSIDE_FIELD_OF_VIEW = FindingKind(
+    "pole-outside-field-of-view",
+    "warning",
+    "The slab misses part of an occipital pole.",
+    "The slab was probably placed too far forward, high or low; the report's registration figure "
+    "shows where.",
+)
+MOTION_NOT_CONVERGED = FindingKind(
+    "motion-not-converged",
+    "warning",
+    "The head's pose could not be found in over a tenth of a run's volumes. For fewer it is a "
+    "note.",
+    "Look at those runs for artefacts, and at the report's motion traces.",
+)
