@@ -45,7 +45,8 @@ TEMPLATE = "MNI152 2009a"
 
 def timed_build(t1w, nprocs, tissue_maps=None):
     wall, cpu = time.perf_counter(), time.process_time()
-    cortices, findings, metrics = build_cortices(t1w, tissue_maps, SegmentationSettings(), nprocs)
+    built = build_cortices(t1w, tissue_maps, SegmentationSettings(), nprocs)
+    cortices, findings, metrics = built.cortices, built.findings, built.metrics
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     cost = {
         "Warnings": sum(finding.level == "warning" for finding in findings),

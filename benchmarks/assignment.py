@@ -45,12 +45,13 @@ def main():
     for folder in parser.parse_args().phantoms:
         options, usual = Options(bids_dir=folder / "bids", output_dir=folder / "unused"), Settings()
         plan = plan_participant(options, "01")
-        cortices, _ = load_cortices(plan)
-        prepared = prepare_raw_runs(plan, load_t1w(plan), cortices, usual, options)
+        t1w = load_t1w(plan)
+        cortices, _ = load_cortices(plan, t1w)
+        prepared = prepare_raw_runs(plan, t1w, cortices, usual.alignment, usual.distortion, 1)
         papers = replace(usual, phase=replace(usual.phase, assignment="nearest"))
         truth = np.load(folder / "truth.npz")
         both = [
-            scores(fit_phase_maps(plan, prepared, cortices, settings, options), truth)
+            scores(fit_phase_maps(plan, prepared, cortices, settings.phase, 1), truth)
             for settings in (usual, papers)
         ]
         cells = [f"{mixture} ({nearest})" for mixture, nearest in zip(*both, strict=True)]

@@ -43,7 +43,7 @@ def analyse(bids, ignore=()):
     """Return the result, and its CPU seconds."""
     options = Options(bids_dir=bids, output_dir=bids.parent / "unused", ignore=ignore)
     plan, start = plan_participant(options, "01"), time.process_time()
-    return analyse_participant(plan, Settings(), options), time.process_time() - start
+    return analyse_participant(plan, Settings()), time.process_time() - start
 
 
 def estimates(result):

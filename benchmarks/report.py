@@ -25,9 +25,9 @@ def main():
         options = Options(bids_dir=arguments.bids_dir, output_dir=Path(folder))
         paths = ParticipantPaths(options.output_dir, arguments.label)
         start = time.process_time()
-        result = analyse_participant(plan_participant(options, paths.label), settings, options)
+        result = analyse_participant(plan_participant(options, paths.label), settings)
         analysed = time.process_time()
-        measurements = measure_participant(result, settings)
+        measurements = measure_participant(result, settings.measurements)
         measured = time.process_time()
         # Importing matplotlib is part of what the report costs.
         from retinobids.pipeline.participant.outputs import write_participant_report

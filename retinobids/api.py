@@ -4,8 +4,11 @@ Every function raises `RetinobidsError` for a fault that the user can mend, and 
 to the ``retinobids`` logger.
 """
 
+from dataclasses import replace
 from os import PathLike
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from retinobids.core.areas import AREA_LABELS, BORDER_NAMES, Border, Delineation, FlatPatch
 from retinobids.core.cortex import Cortex
@@ -20,10 +23,12 @@ from retinobids.pipeline import levels
 from retinobids.pipeline.options import Level, Options
 from retinobids.pipeline.participant.analysis import analyse_participant
 from retinobids.pipeline.participant.prediction import predict
+from retinobids.pipeline.participant.surfaces import load_t1w
 from retinobids.pipeline.planning.dataset import check_dataset
 from retinobids.pipeline.planning.participant import plan_participant
-from retinobids.records.participant import ParticipantResult, Prediction
+from retinobids.records.participant import ParticipantResult
 from retinobids.records.settings import Settings
+from retinobids.records.stages import Prediction
 from retinobids.retinotopy.areas.delineation import delineate
 from retinobids.retinotopy.areas.occipital import occipital_patch
 
@@ -72,7 +77,11 @@ def analyse(
     chosen = _options(bids_dir, ".", options | {"participant_labels": [participant]})
     (label,) = check_dataset(chosen)
     plan = plan_participant(chosen, label)
-    return analyse_participant(plan, settings or load_settings(chosen.config), chosen)
+    if not isinstance(settings, Settings | None):
+        raise UsageError("settings", f"cannot be {settings!r}", "Give an instance of Settings.")
+    with threadpool_limits(1):
+        result = analyse_participant(plan, settings or load_settings(chosen.config), chosen.nprocs)
+    return replace(result, t1w=load_t1w(plan))
 
 
 def _options(bids_dir: Folder, output_dir: Folder, given: dict[str, Any]) -> Options:

@@ -15,7 +15,7 @@ the remedy, or with a closer one where more is known."""
 SETTINGS = """# Settings
 
 Every key of the `--config` file, which is YAML. They are also the fields of
-[`api.Settings`](../api.md).
+[`api.Settings`](../api.md). Changing one redoes only [the stages that use it](../reruns.md).
 
 ```yaml
 measurements:

@@ -1,8 +1,11 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from retinobids.io.derivatives.names import FORMAT_VERSION
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -12,8 +15,9 @@ settings.load_profile("seeded")
 def shared():
     """The folder that holds `data/` and `phantom/`, which are too large to ship."""
     folder = os.environ.get("RETINOBIDS_TEST_DATA")
-    if not folder or not (Path(folder) / "data").is_dir():
+    if not folder:
         pytest.skip("RETINOBIDS_TEST_DATA does not name the folder of measured data")
+    assert (Path(folder) / "data").is_dir(), f"RETINOBIDS_TEST_DATA is {folder}, which has no data"
     return Path(folder).resolve()
 
 
@@ -22,3 +26,11 @@ def cluster():
     """The throwaway Slurm of scripts/with-slurm.sh; tests never submit to anyone's real one."""
     if not os.environ.get("RETINOBIDS_TEST_SLURM"):
         pytest.skip("no test cluster is running; `make test-slurm` starts one")
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def released(request, tmp_path):
+    """An output folder as each released format stored it."""
+    archive = Path(__file__).parent / "data" / f"format-{request.param}.tar.xz"
+    shutil.unpack_archive(archive, tmp_path / "released", filter="data")
+    return tmp_path / "released"

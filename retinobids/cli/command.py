@@ -28,9 +28,8 @@ def run_command(
     """
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        with stop_on_signals():
+        with stop_on_signals(), single_thread_libraries():
             request = parse(words)
-            single_thread_libraries()
             use_writable_caches()
             verbose = any(re.fullmatch("-v+|--verbose", word) for word in words)
             return _logged(lambda: act(request), verbose)

@@ -38,6 +38,7 @@ FLAGS = {
     },
     "running": {
         "nprocs": "--nprocs --n_cpus N",
+        "force": "--force",
         "dry_run": "--dry-run",
     },
     "cluster": {

@@ -59,7 +59,15 @@ def explain(error: Exception, source: str, output_dir: Path | None = None) -> Re
     """Return `error` as a message for the user, and log its traceback for ``-v``."""
     if isinstance(error, RetinobidsError):
         return error
-    log.debug("%s", "".join(traceback.format_exception(error)).rstrip())
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    log.debug("%s", trace)
+    explained = _explain(error, source, output_dir)
+    explained.__cause__ = error
+    explained.add_note(trace)  # Unlike the cause, a note comes back from another process.
+    return explained
+
+
+def _explain(error: Exception, source: str, output_dir: Path | None) -> RetinobidsError:
     if isinstance(error, MemoryError):
         return RetinobidsError(source, "ran out of memory", f"{MEMORY_REMEDY} {RESUME}")
     if isinstance(error, OSError) and error.errno is not None:

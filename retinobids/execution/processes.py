@@ -60,7 +60,6 @@ def attempt_in_processes(
 
 
 def _start_worker() -> tuple[Connection, BaseProcess]:
-    single_thread_libraries()
     context = multiprocessing.get_context("spawn")  # Forking a process with threads can deadlock.
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(theirs, log.getEffectiveLevel()))
@@ -69,7 +68,8 @@ def _start_worker() -> tuple[Connection, BaseProcess]:
     is_main = threading.current_thread() is threading.main_thread()
     earlier = signal.signal(signal.SIGINT, signal.SIG_IGN) if is_main else None
     try:
-        process.start()
+        with single_thread_libraries():
+            process.start()
     finally:
         if earlier is not None:
             signal.signal(signal.SIGINT, earlier)

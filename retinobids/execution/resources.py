@@ -1,7 +1,8 @@
 """The cores and memory that this process may use, and the libraries' own thread pools."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 THREAD_VARIABLES = (
@@ -22,12 +23,29 @@ SCHEDULER_VARIABLES = (
 )
 
 
-def single_thread_libraries() -> None:
-    """Keep libraries loaded from now on, here and in child processes, to one thread each.
+@contextmanager
+def single_thread_libraries() -> Iterator[None]:
+    """Keep libraries that load meanwhile, here or in child processes, to one thread each.
 
     All parallel work is then our own, so `nprocs` bounds it, and no sum depends on its value.
     """
-    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    with environment(dict.fromkeys(THREAD_VARIABLES, "1")):
+        yield
+
+
+@contextmanager
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables while the block runs, and leave a caller's as they were."""
+    earlier = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in earlier.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 def granted_cores(root: Path = Path("/")) -> int:

@@ -73,11 +73,11 @@ def attempt_on_slurm(
         use_srun=False,
         wckey=None,
     )
-    single_thread_libraries()
     tasks: dict[str, _Task] = {}
     try:
-        for batch in batches:
-            tasks |= _submit(submitter, batch)
+        with single_thread_libraries():
+            for batch in batches:
+                tasks |= _submit(submitter, batch)
         rows = "".join(f"{task.name}\t{job_id}\n" for job_id, task in tasks.items())
         (folder / "jobs.tsv").write_text("name\tjob_id\n" + rows)
         count = "1 job" if len(tasks) == 1 else f"{len(tasks)} jobs"

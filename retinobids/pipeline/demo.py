@@ -12,8 +12,8 @@ from retinobids.core.errors import CannotCreateError
 from retinobids.core.progress import log, stage
 from retinobids.execution.threads import thread_map
 from retinobids.io.demo_dataset import DemoDataset
+from retinobids.io.derivatives.publishing import exclusive, staged_folder
 from retinobids.io.derivatives.stored import load_participant
-from retinobids.io.formats.atomic import exclusive, staged_folder
 from retinobids.io.formats.files import read_json
 from retinobids.io.formats.writers import write_json
 from retinobids.io.inputs.bundled import read_fsaverage5

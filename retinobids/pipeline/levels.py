@@ -13,7 +13,7 @@ from retinobids.core.errors import (
     UsageError,
 )
 from retinobids.core.progress import log
-from retinobids.execution.caches import nearest_existing, use_writable_scratch
+from retinobids.execution.caches import nearest_existing, writable_scratch
 from retinobids.execution.executors import attempt_jobs
 from retinobids.execution.failures import RESUME
 from retinobids.execution.jobs import Job, Outcome
@@ -36,12 +36,13 @@ def run(options: Options, level: Level) -> None:
     """
     from threadpoolctl import threadpool_limits
 
-    _check_folders(options)
-    use_writable_scratch(options.output_dir.absolute())
     from retinobids.io.config import load_settings
+    from retinobids.io.derivatives.description import check_output_folder
 
+    _check_folders(options)
+    check_output_folder(options.output_dir)
     load_settings(options.config)  # A bad file is one fault, not one for each participant.
-    with threadpool_limits(1):
+    with writable_scratch(options.output_dir), threadpool_limits(1):
         if level == "participant":
             _participant_level(options)
         else:
@@ -67,7 +68,7 @@ def raise_failures(outcomes: list[Outcome]) -> None:
         )
         statuses = {error.exit_status for error in errors.values()}
         summary.exit_status = statuses.pop() if len(statuses) == 1 else 1
-        raise summary
+        raise summary from ExceptionGroup("The participants' errors", list(errors.values()))
 
 
 def _check_folders(options: Options) -> None:
@@ -137,7 +138,14 @@ def _print_plan(options: Options, label: str) -> None:
     from retinobids.pipeline.planning.participant import plan_participant
     from retinobids.pipeline.planning.text import describe_plan
 
-    print(describe_plan(plan_participant(options, label)))
+    if not (options.output_dir / f"sub-{label}").is_dir():
+        print(describe_plan(plan_participant(options, label)))
+        return
+    from retinobids.pipeline.participant.rerun import Rerun
+
+    rerun = Rerun(options, label)
+    print(describe_plan(replace(rerun.plan, findings=(*rerun.plan.findings, *rerun.findings))))
+    print(f"  Stages to run: {', '.join(rerun.to_run) or 'none, since the results are up to date'}")
 
 
 def _log_summary(outcomes: list[Outcome], options: Options) -> None:
@@ -152,20 +160,10 @@ def _log_summary(outcomes: list[Outcome], options: Options) -> None:
 
 
 def _group_level(options: Options) -> None:
-    if options.dry_run:
-        _print_group_plan(options)
-        return
-    from retinobids.pipeline.group.run import run_group
+    from retinobids.pipeline.group.run import print_group_plan, run_group
 
+    if options.dry_run:
+        print_group_plan(options)
+        return
     run_group(options)
     log.info("Finished the group level. Open %s", options.output_dir / "group.html")
-
-
-def _print_group_plan(options: Options) -> None:
-    from retinobids.pipeline.group.cohort import open_cohort
-
-    participants, left_out = open_cohort(options)
-    names = ", ".join(each.paths.subject for each in participants) or "none"
-    print(f"The group level would read {len(participants)} participants: {names}")
-    for label, reason in left_out.items():
-        print(f"sub-{label} would be left out. {reason}")

@@ -67,6 +67,7 @@ class Options(Checked):
         0, "seed of every random choice (default: 0)", least=0, most=2**32 - 1
     )
     dry_run: bool = setting(False, "print what was found and would be done, and stop")
+    force: bool = setting(False, "redo what is up to date too; corrected labels are kept")
     slurm: SlurmOptions | None = None
 
     def __post_init__(self) -> None:

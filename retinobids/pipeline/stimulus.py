@@ -10,8 +10,8 @@ from retinobids import __version__
 from retinobids.core.errors import CannotCreateError, InputError, NoMatchError, suggestion
 from retinobids.core.findings.finding import log_findings
 from retinobids.core.progress import log, stage
+from retinobids.io.derivatives.publishing import exclusive, staged_folder
 from retinobids.io.formats import limits
-from retinobids.io.formats.atomic import exclusive, staged_folder
 from retinobids.io.protocol.blocks import StimulusBuilder, require_complete
 from retinobids.io.protocol.reader import Description, Protocol, find_protocol, read_protocol
 from retinobids.io.protocol.runs import described_runs

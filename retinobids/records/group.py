@@ -1,6 +1,6 @@
 """Everything that the group level found, as the report needs it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,6 +41,8 @@ class GroupResult:
     ----------
     left_out
         For each participant whose derivatives could not be used, the reason.
+    unselected
+        Those whom the user did not choose, of all who have results.
     templates
         One for each hemisphere with data, or a single pooled one.
     errors
@@ -51,6 +53,7 @@ class GroupResult:
 
     members: tuple[CohortMember, ...]
     left_out: Mapping[str, str] = field(default_factory=dict)
+    unselected: tuple[str, ...] = ()
     border_atlases: Mapping[Hemi, BorderAtlas] = field(default_factory=dict)
     templates: tuple[TemplateSummary, ...] = ()
     errors: tuple[ErrorRow, ...] = ()
@@ -58,3 +61,9 @@ class GroupResult:
     dataset_name: str = ""
     findings: tuple[Finding, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+def describe_selection(unselected: Sequence[str]) -> str:
+    """Return a sentence that names whom a selection leaves out, or nothing if it is nobody."""
+    names = ", ".join(f"sub-{label}" for label in unselected)
+    return f"The selection by --participant-label leaves out {names}." if unselected else ""

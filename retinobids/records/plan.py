@@ -1,14 +1,21 @@
 """What will be read for one participant, and what will be done with it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
-from retinobids.records.sources import BidsFile, PreprocessedRun, SurfaceSource, TissueMaps
+from retinobids.records.sources import (
+    BidsFile,
+    FieldSource,
+    PreprocessedRun,
+    SurfaceSource,
+    TissueMaps,
+)
 from retinobids.retinotopy.stimulus.blocks import RunStimulus
+from retinobids.volume.fields.warp import Encoding
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,34 +47,97 @@ class PlannedRun:
     preprocessed: PreprocessedRun | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class PlannedCorrection:
+    """A run's field map, and its own encoding along its canonical axes."""
+
+    source: FieldSource
+    encoding: Encoding
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Plan:
-    """A participant's inputs, found and checked without reading any voxel.
+    """All that will be read and done for a participant, decided without reading any voxel.
 
     Attributes
     ----------
     source
         Where maps come from: raw runs, fMRIPrep's runs, imported maps, or nowhere.
+    selected_sessions
+        Those that the user asked for; none stands for all.
     fieldmap_files
         Every image in the participant's ``fmap`` folders.
+    corrections
+        Each raw run's distortion correction, or None. Empty if field maps are ignored.
     map_files
         For each hemisphere, the imported maps by quantity.
     fsaverage_spheres
         For series on fsaverage: its own spheres, if the subjects folder has them.
-    input_files
-        Everything that is read, for provenance and reruns.
+    protocol_files
+        The protocol, and the aperture movies that it names.
     """
 
     label: str
     dataset_name: str
     source: Literal["raw", "fmriprep", "maps", "none"]
     method: Literal["phase", "prf"] | None = None
+    selected_sessions: tuple[str, ...] = ()
     t1w: Path | None = None
     surfaces: SurfaceSource | None = None
     tissue_maps: TissueMaps | None = None
     runs: tuple[PlannedRun, ...] = ()
     fieldmap_files: tuple[BidsFile, ...] = ()
+    corrections: tuple[PlannedCorrection | None, ...] = ()
+    slice_timing: bool = True
     map_files: Mapping[Hemi, Mapping[str, Path]] = field(default_factory=dict)
+    angle_convention: str | None = None
     fsaverage_spheres: Mapping[Hemi, Path] = field(default_factory=dict)
-    input_files: tuple[Path, ...] = ()
+    protocol_files: tuple[Path, ...] = ()
+    template: Path | None = None
+    seed: int = 0
     findings: tuple[Finding, ...] = ()
+
+    @property
+    def sessions(self) -> tuple[str, ...]:
+        """The sessions that the maps come from, as far as that is known."""
+        of_runs = sorted({run.session for run in self.runs if run.session})
+        return self.selected_sessions if self.source == "maps" else tuple(of_runs)
+
+    @property
+    def uses_voxels(self) -> bool:
+        """Whether voxels will be assigned to the surfaces."""
+        return any(len(run.shape) == 4 for run in self.runs)
+
+    @property
+    def anatomy_files(self) -> tuple[Path, ...]:
+        """What the surfaces are made from."""
+        tissues = vars(self.tissue_maps).values() if self.tissue_maps else ()
+        return _distinct([self.t1w, *(self.surfaces.files if self.surfaces else ()), *tissues])
+
+    @property
+    def functional_files(self) -> tuple[Path, ...]:
+        """What the maps are made from, beside the anatomy and the stimuli."""
+        paths: list[Path | None] = [p for files in self.map_files.values() for p in files.values()]
+        for run in self.runs:
+            paths += [run.path, *run.sidecars]
+            if run.preprocessed:
+                paths += [*run.preprocessed.files, run.preprocessed.confounds]
+        images = [echo for run in self.runs for echo in run.echoes]
+        for correction in filter(None, self.corrections):
+            images += [*correction.source.images, *correction.source.magnitudes[:1]]
+        paths += [path for image in images for path in (image.path, *image.sidecars)]
+        return _distinct([*paths, *self.fsaverage_spheres.values()])
+
+    @property
+    def input_files(self) -> tuple[Path, ...]:
+        """Everything that is read, but for the template."""
+        return _distinct([*self.anatomy_files, *self.protocol_files, *self.functional_files])
+
+
+def name_sessions(sessions: Iterable[str]) -> str:
+    """Return sessions as messages and tables name them."""
+    return ", ".join(f"ses-{session}" for session in sessions)
+
+
+def _distinct(paths: Iterable[Path | None]) -> tuple[Path, ...]:
+    return tuple(dict.fromkeys(filter(None, paths)))

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 from retinobids.core.cortex import Hemi
 
+FieldKind = Literal["epi", "phasediff", "phases", "fieldmap"]
+
 
 @dataclass(frozen=True)
 class BidsFile:
@@ -27,6 +29,12 @@ class BidsFile:
     entities: Mapping[str, str]
     metadata: Mapping[str, Any] = field(default_factory=dict)
     sidecars: tuple[Path, ...] = ()
+
+    def listed(self, key: str) -> list[str]:
+        """Return the values of a sidecar key that may hold one or a list."""
+        value = self.metadata.get(key)
+        values = value if isinstance(value, list) else [value]
+        return [str(each).strip() for each in values if each]
 
 
 @dataclass(frozen=True)
@@ -92,3 +100,34 @@ class PreprocessedRun:
     files: tuple[Path, ...]
     start_time_s: float = 0.0
     confounds: Path | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSource:
+    """The images from which one field is estimated.
+
+    Attributes
+    ----------
+    images, magnitudes
+        From ``fmap``, ordered by name.
+    runs
+        Indices of the runs whose mean images take part, as opposed EPI.
+    """
+
+    kind: FieldKind
+    session: str | None
+    images: tuple[BidsFile, ...] = ()
+    magnitudes: tuple[BidsFile, ...] = ()
+    runs: tuple[int, ...] = ()
+    identifiers: frozenset[str] = frozenset()
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        names = [image.path.name for image in self.images]
+        own = "the runs' own images" + (f" in ses-{self.session}" if self.session else "")
+        return " and ".join([*names, own] if self.runs else names)
+
+    def listed(self, key: str) -> list[str]:
+        """Return the values of a sidecar key over all the images."""
+        return [value for file in self.images + self.magnitudes for value in file.listed(key)]

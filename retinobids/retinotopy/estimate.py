@@ -9,6 +9,7 @@ import numpy as np
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap
+from retinobids.retinotopy.haemodynamics import Hrf
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +51,10 @@ class MapEstimate:
     ----------
     eccentricity_range_deg
         The stimulated range; None if nothing says what it was.
+    assumed_delay_s
+        For phases, unless opposite directions measured the haemodynamic delay.
+    hrf, hrf_estimated
+        For receptive fields, the haemodynamic response and whether it is the participant's own.
     metrics
         Plain values for the quality file.
     """
@@ -58,5 +63,8 @@ class MapEstimate:
     hemispheres: Mapping[Hemi, HemisphereMaps]
     eccentricity_range_deg: tuple[float, float] | None
     spectra: tuple[RunSpectrum, ...] = ()
+    assumed_delay_s: float | None = None
+    hrf: Hrf | None = None
+    hrf_estimated: bool = False
     findings: tuple[Finding, ...] = ()
     metrics: Mapping[str, Any] = field(default_factory=dict)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel import orientations
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from retinobids.core.volume import Volume
@@ -71,3 +71,12 @@ def smoothed_within(image: Volume, weight: np.ndarray, sigma_mm: float) -> np.nd
     """Return the local mean of `image` under a Gaussian times `weight`; 0 far from any weight."""
     total = smoothed(Volume(image.data * weight, image.affine), sigma_mm).data
     return total / np.maximum(smoothed(Volume(weight, image.affine), sigma_mm).data, 1e-12)
+
+
+def cropped_around(image: Volume, points_mm: np.ndarray, margin_mm: float) -> Volume:
+    """Return the box of `image` that holds (n, 3) points and a margin around them."""
+    indices, margin = image.to_voxel(points_mm), margin_mm / image.voxel_size_mm
+    low = np.maximum(np.floor(indices.min(axis=0) - margin), 0).astype(int)
+    high = np.ceil(indices.max(axis=0) + margin).astype(int) + 1
+    data = image.data[tuple(map(slice, low, high))].copy()
+    return Volume(data, image.affine @ from_matvec(np.eye(3), low))

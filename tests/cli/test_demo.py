@@ -7,12 +7,12 @@ from nibabel.affines import apply_affine
 
 from retinobids.cli.demo import main
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.participant.surfaces import load_cortices
 from retinobids.pipeline.planning.dataset import check_dataset
 from retinobids.pipeline.planning.participant import plan_participant
 from retinobids.retinotopy.stimulus.bars import sweeping_bars
 from retinobids.simulate.design import QUICK_DESIGN, wedges_and_rings
 from tests.support.simulated import tiny_dataset
+from tests.support.small_datasets import stored_cortices
 
 ONE = ["--participants", "1", "--quick", "--simulate-only"]
 
@@ -33,7 +33,7 @@ def test_the_dataset_is_valid_and_reads_back_as_it_was_simulated(demo):
     plan = plan_of(demo)
     assert not [finding for finding in plan.findings if finding.level == "warning"]
     assert {run.entities["task"]: run.stimulus for run in plan.runs} == QUICK_DESIGN.runs
-    cortices, findings = load_cortices(plan)
+    cortices, findings = stored_cortices(plan)
     assert not findings
     truth = np.load(demo / "truth" / "sub-01.npz")
     assert np.abs(cortices["R"].white.vertices - truth["rh_white"]).max() < 1e-3

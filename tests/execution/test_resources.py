@@ -82,5 +82,6 @@ def test_scratch_goes_with_the_output_when_there_is_no_tmp(tmp_path, monkeypatch
     monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path)})
     monkeypatch.setattr(tempfile, "tempdir", None)
     monkeypatch.setattr(caches, "_temporary_folders", list)
-    caches.use_writable_scratch(tmp_path)
-    assert Path(tempfile.gettempdir()).parent == tmp_path
+    with caches.writable_scratch(tmp_path):
+        assert Path(tempfile.gettempdir()).parent == tmp_path
+    assert (os.environ, tempfile.tempdir) == ({"HOME": str(tmp_path)}, None)

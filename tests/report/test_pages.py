@@ -1,6 +1,7 @@
 """What the pages say for each kind of result."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -16,14 +17,16 @@ from retinobids.io.formats.tables import read_table
 from retinobids.pipeline.group.run import write_group_report
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.pipeline.participant.outputs import write_participant_report
-from retinobids.records.participant import HemisphereAreas, Prediction
 from retinobids.records.settings import Settings
-from retinobids.records.sources import PreprocessedRun
+from retinobids.records.sources import PreprocessedRun, TissueMaps
+from retinobids.records.stages import HemisphereAreas, Prediction, Preprocessing
 from retinobids.report.drawing.light_mesh import MAX_PATCH_VERTICES
 from retinobids.report.group.page import group_page
 from retinobids.report.participant.methods import participant_methods
 from retinobids.report.participant.page import participant_page
 from retinobids.retinotopy.estimate import HemisphereMaps
+from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.measurements.result import Measurements
 from retinobids.retinotopy.stimulus.blocks import Apertures
 from retinobids.surface.subdivision import subdivide_cortex
 from tests.support.reports import (
@@ -41,7 +44,9 @@ SETTINGS = Settings()
 
 
 def page_of(result):
-    return PageContent(participant_page(result, measure_participant(result, SETTINGS), SETTINGS))
+    return PageContent(
+        participant_page(result, measure_participant(result, SETTINGS.measurements), SETTINGS)
+    )
 
 
 def bare(source="maps", method="imported", runs=(), change=lambda maps: {}):
@@ -54,7 +59,13 @@ def bare(source="maps", method="imported", runs=(), change=lambda maps: {}):
     return replace(
         result,
         plan=replace(result.plan, source=source, runs=runs),
-        maps=replace(result.maps, method=method, hemispheres=hemispheres, spectra=()),
+        maps=replace(
+            result.maps,
+            method=method,
+            hemispheres=hemispheres,
+            hrf=Hrf() if method == "prf" else None,
+            spectra=(),
+        ),
         areas={hemi: replace(areas, halves=None) for hemi, areas in result.areas.items()},
         motion=(),
         reference=None,
@@ -101,7 +112,9 @@ def test_markup_stays_text(html):
 def test_the_same_input_gives_the_same_bytes_whatever_the_users_style(tmp_path):
     result, paths = mapped_participant(), ParticipantPaths(tmp_path, "01")
     with matplotlib.rc_context({"text.usetex": True, "figure.facecolor": "black"}):
-        write_participant_report(paths, result, measure_participant(result, SETTINGS), SETTINGS)
+        write_participant_report(
+            paths, result, measure_participant(result, SETTINGS.measurements), SETTINGS
+        )
     assert paths.report.read_bytes() == participant_html().encode()
     picture = np.asarray(Image.open(paths.figure("desc-flatmaps.png")))
     v1_pixels = (picture == [0xD5, 0x5E, 0]).all(axis=2)
@@ -154,7 +167,9 @@ def test_prf_fits_of_fmriprep_runs_from_two_sessions():
 def test_wedges_alone_and_surfaces_from_the_t1w():
     result = emptied(bare("raw", "phase"), "LR", keep_angle=True)
     plan = replace(result.plan, surfaces=None)
-    page = page_of(replace(result, plan=plan, t1w=mapped_participant().reference))
+    page = page_of(
+        replace(result, plan=plan, surface_origin="t1w", t1w=mapped_participant().reference)
+    )
     assert "Polar angle only, and no areas" in page.text
     assert "Surfaces built from the T1w" in page.text and "Fischl, 2012" not in page.text
     assert not {"areas", "measurements"} & set(page.ids)
@@ -184,13 +199,30 @@ def test_methods_follow_the_settings():
         areas=replace(SETTINGS.areas, method="fieldsign"),
         measurements=replace(SETTINGS.measurements, band_outer_deg=4.25),
     )
-    other = replace(result, maps=replace(result.maps, metrics={"assumed_delay_s": 4.5}))
+    other = replace(result, maps=replace(result.maps, assumed_delay_s=4.5))
     default, text = (
-        participant_methods(one, measure_participant(one, each), each).text
+        participant_methods(one, measure_participant(one, each.measurements), each).text
         for one, each in ((result, SETTINGS), (other, changed))
     )
     for words in ("sigma 2.25 mm", "delay of 4.5 s was assumed", "field ratio", "and 4.25°"):
         assert words in text and words not in default
+
+
+def test_methods_say_in_how_many_runs_a_correction_was_made_and_what_the_surfaces_came_from():
+    def text(**changes):
+        return participant_methods(
+            replace(mapped_participant(), **changes), Measurements(), SETTINGS
+        ).text
+
+    done = Preprocessing(
+        distortion_corrected=("task-ring",), slice_timed=("task-wedge", "task-ring")
+    )
+    assert "distortion was corrected in 1 of the 2 runs" in text(preprocessing=done)
+    assert "Slice times were taken into account." in text(preprocessing=done)
+    assert "distortion was not corrected" in text() and "Slice times" not in text()
+    offered = replace(mapped_participant().plan, tissue_maps=TissueMaps(Path(), Path(), Path()))
+    assert "tissue maps" not in text(plan=offered, surface_origin="t1w")
+    assert "tissue maps" in text(plan=offered, surface_origin="tissue maps")
 
 
 def test_the_group_page_names_who_is_missing_and_quotes_the_paper():
@@ -241,4 +273,7 @@ def test_a_fine_mesh_with_every_map_as_noise_stays_under_15_mb():
     result = replace(
         mapped_participant(), cortices=cortices, maps=maps, areas=areas, prediction=prediction
     )
-    assert len(participant_page(result, measure_participant(result, SETTINGS), SETTINGS)) < 15e6
+    assert (
+        len(participant_page(result, measure_participant(result, SETTINGS.measurements), SETTINGS))
+        < 15e6
+    )

@@ -1,6 +1,5 @@
 """Phase analysis of series simulated straight on the cortex, with no images in between."""
 
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -8,12 +7,10 @@ import numpy as np
 
 from retinobids.core.series import VertexUnits
 from retinobids.core.visual_field import wrap_deg
-from retinobids.pipeline.options import Options
-from retinobids.pipeline.participant.map_checks import check_maps, with_spectra
+from retinobids.pipeline.participant.map_checks import with_checks, with_spectra
 from retinobids.pipeline.participant.phase import fit_phase_maps
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
-from retinobids.records.settings import Settings
 from retinobids.retinotopy.phase.settings import PhaseSettings
 from retinobids.retinotopy.stimulus.apertures import end_s
 from retinobids.simulate.responses import ReceptiveFields, simulate_series
@@ -64,17 +61,9 @@ def analyse(shown, describe=lambda block: block, *, sessions=None, phase=None, *
     rows = np.where(occipital(), np.cumsum(occipital()) - 1, -1)
     units = VertexUnits(dict(zip("LR", np.split(rows, 2), strict=True)))
     prepared = PreparedRuns(units=units, series=series.__getitem__)
-    estimate = fit_phase_maps(
-        plan,
-        prepared,
-        person().cortices,
-        Settings(phase=phase or PhaseSettings()),
-        Options(bids_dir=Path(), output_dir=Path()),
-    )
+    estimate = fit_phase_maps(plan, prepared, person().cortices, phase or PhaseSettings(), 1)
     estimate = with_spectra(estimate, plan, prepared, delay_s=5, nprocs=1)
-    findings, metrics = check_maps(plan, person().cortices, estimate)
-    metrics = {**estimate.metrics, **metrics}
-    return replace(estimate, findings=(*estimate.findings, *findings), metrics=metrics)
+    return with_checks(estimate, plan, person().cortices)
 
 
 def found(estimate, name):

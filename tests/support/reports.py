@@ -17,10 +17,11 @@ from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 from retinobids.core.volume import Volume
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.records.group import CohortMember, GroupResult
-from retinobids.records.participant import HemisphereAreas, ParticipantResult
+from retinobids.records.participant import ParticipantResult
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.records.settings import Settings
 from retinobids.records.sources import SurfaceSource
+from retinobids.records.stages import HemisphereAreas
 from retinobids.report.group.page import group_page
 from retinobids.report.participant.page import participant_page
 from retinobids.retinotopy.areas.delineation import delineation_from_labels
@@ -132,7 +133,7 @@ def mapped_participant():
             hemispheres=hemispheres,
             eccentricity_range_deg=RANGE_DEG,
             spectra=(spectrum,),
-            metrics={"assumed_delay_s": 5.0},
+            assumed_delay_s=5.0,
         ),
         areas=areas,
         motion=tuple(RunMotion(run.name, drift, -drift, np.arange(104) < 2) for run in runs),
@@ -172,7 +173,9 @@ def group_result():
     """Return six members, whose motion is 0.9, 0.8, 10.5, unknown, 0.5 and 0.4 mm."""
     settings = Settings()
     atlas = build_atlas("L", simulate_cohort(6)[0], settings.border_atlas)[0]
-    rows = [vars(row) for row in measure_participant(mapped_participant(), settings).areas]
+    rows = [
+        vars(row) for row in measure_participant(mapped_participant(), settings.measurements).areas
+    ]
     members = tuple(
         CohortMember(
             label=label,
@@ -206,7 +209,7 @@ def group_result():
 @cache
 def participant_html():
     result, settings = mapped_participant(), Settings()
-    return participant_page(result, measure_participant(result, settings), settings)
+    return participant_page(result, measure_participant(result, settings.measurements), settings)
 
 
 @cache

@@ -9,6 +9,7 @@ from nibabel.affines import apply_affine, from_matvec
 from trimesh.creation import icosphere
 
 from retinobids.pipeline.options import Options
+from retinobids.pipeline.participant.surfaces import load_cortices, load_t1w
 from retinobids.pipeline.planning.dataset import check_dataset
 from retinobids.pipeline.planning.participant import plan_participant
 
@@ -194,3 +195,8 @@ def make_unfetched(path):
     """Replace a file by a git-annex link without content."""
     path.unlink(missing_ok=True)
     path.symlink_to(f"../../.git/annex/objects/Xk/2p/MD5E-s1--0/{path.name}")
+
+
+def stored_cortices(plan):
+    """Return the surfaces that a plan names, and the findings of reading them."""
+    return load_cortices(plan, load_t1w(plan))

@@ -3,7 +3,7 @@ import pytest
 
 from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
-from retinobids.volume.checks import motion_findings
+from retinobids.volume.checks import convergence_findings, motion_findings
 from retinobids.volume.motion import realign
 from retinobids.volume.registration.rigid import rms_distance_mm
 from retinobids.volume.series import unsettled_volumes
@@ -66,3 +66,12 @@ def test_heavy_motion_is_warned_of(path_mm, warned):
     motion = RunMotion("run", np.outer(path_mm, [0, 0, 1]), np.zeros((100, 3)), np.zeros(100, bool))
     codes = [finding.code for finding in motion_findings(motion, AlignmentSettings())]
     assert codes == ["heavy-motion"] * warned
+
+
+def test_volumes_whose_pose_is_not_found_are_reported():
+    run = still_run(scan(), 12)
+    assert convergence_findings("run", realign(run)) == []
+    run.data[..., 5:7] = 0
+    (finding,) = convergence_findings("run", realign(run))
+    assert (finding.code, finding.level) == ("motion-not-converged", "warning")
+    assert "2 of the 12 volumes" in finding.message

@@ -32,24 +32,26 @@ FIELD_MAP_WITHOUT_MAGNITUDE = FindingKind(
 FIELD_MAP_COVERAGE = FindingKind(
     "field-map-coverage",
     "warning",
-    "A field map covers too little of the head in a run.",
+    "A field map covers under 80% of the head in a run. Under 20%, it is not applied.",
     "It may belong to other runs: check IntendedFor or B0FieldSource.",
 )
 IMPLAUSIBLE_READOUT_TIME = FindingKind(
     "implausible-readout-time",
     "warning",
-    "A total readout time lies outside 2 to 200 ms.",
+    "A total readout time lies outside 2 to 200 ms. The field map is not applied, unless it is an "
+    "opposed pair that shares the value with the run, so that it cancels.",
     "Correct the JSON sidecar, or pass --ignore fieldmaps.",
 )
 READOUT_TIMES_DISAGREE = FindingKind(
     "readout-times-disagree",
     "warning",
-    "Two keys of a sidecar give different readout times.",
+    "`TotalReadoutTime` and `EffectiveEchoSpacing` differ by over 20%.",
     "Correct the JSON sidecar, or pass --ignore fieldmaps.",
 )
 DISTORTION_CORRECTION_WORSE = FindingKind(
     "distortion-correction-worse",
     "warning",
-    "Another sign or strength of the correction fits the anatomy better.",
+    "Another sign or strength of the correction fits the anatomy over 5% better. It is still "
+    "applied as stated.",
     "Correct the sidecars, or pass --ignore fieldmaps.",
 )

@@ -1,1 +1,38 @@
 """Reruns, selections, and files that the user changed."""
+
+from retinobids.core.findings.finding import FindingKind
+
+SESSIONS_SELECTED = FindingKind(
+    "sessions-selected",
+    "note",
+    "The results are of the sessions that --session-label chose.",
+)
+PARTICIPANTS_SELECTED = FindingKind(
+    "participants-selected",
+    "note",
+    "The group results are of the participants that --participant-label chose.",
+)
+SELECTION_REPLACED = FindingKind(
+    "selection-replaced",
+    "warning",
+    "The results took the place of ones from further sessions or participants.",
+    "To have both, give each selection its own output folder.",
+)
+FILES_KEPT_ASIDE = FindingKind(
+    "files-kept-aside",
+    "warning",
+    "Results that you had changed were written anew. Your versions are kept in sourcedata/kept.",
+    "To correct the areas, edit the seg-visual dseg.label.gii or the .annot file.",
+)
+INPUTS_ABSENT = FindingKind(
+    "inputs-absent",
+    "note",
+    "Inputs that were there before are absent, so the surfaces and maps that were made from them "
+    "are used as stored.",
+)
+SURFACES_KEPT = FindingKind(
+    "surfaces-kept",
+    "note",
+    "Surfaces would have been built anew, but corrections rest on their vertices.",
+    "To build them anew, move the corrected labels away.",
+)

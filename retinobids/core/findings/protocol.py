@@ -81,12 +81,13 @@ ASSUMED_DELAY = FindingKind(
 HRF_ASSUMED = FindingKind(
     "hrf-assumed",
     "note",
-    "The haemodynamic response could not be estimated.",
+    "Too few voxels respond, or no stimulus travels both ways, so the haemodynamic response was "
+    "not estimated.",
     "`prf: {hrf_peak_s: ...}` in --config sets it.",
 )
 HRF_IMPLAUSIBLE = FindingKind(
     "hrf-implausible",
     "warning",
-    "The estimated haemodynamic response peaks earlier or later than a brain's.",
+    "The estimated haemodynamic response peaks before about 2.5 s or after about 8 s.",
     "Check `onset_s`, `frame_s` and `period_s`. Sizes suffer first.",
 )

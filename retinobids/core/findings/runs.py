@@ -5,7 +5,8 @@ from retinobids.core.findings.finding import FindingKind
 HEAVY_MOTION = FindingKind(
     "heavy-motion",
     "warning",
-    "The head shook, jerked often or wandered far during a run.",
+    "A run has a mean framewise displacement above `heavy_motion_mm`, spikes in over a tenth of "
+    "its volumes, or over 5 mm of travel.",
     "Look at the report's motion traces, and leave the run out with --bids-filter-file if the "
     "maps suffer.",
 )
@@ -27,7 +28,7 @@ NO_CONFOUNDS = FindingKind(
 REGISTRATION_FAILED = FindingKind(
     "registration-failed",
     "warning",
-    "The white surface does not show in the registered functional image.",
+    "The contrast across the white surface is below 0.11 in the registered image.",
     "Likely causes are a T1w or surfaces from another person (--fs-subjects-dir), a header with "
     "wrong or mirrored axes, or images without contrast between grey and white matter. Check the "
     "report's registration figure before using the maps.",
@@ -35,7 +36,7 @@ REGISTRATION_FAILED = FindingKind(
 POLE_OUTSIDE_FIELD_OF_VIEW = FindingKind(
     "pole-outside-field-of-view",
     "warning",
-    "The slab misses part of an occipital pole.",
+    "Over a tenth of the cortex within 15 mm of an occipital pole was not imaged.",
     "The slab was probably placed too far forward, high or low; the report's registration figure "
     "shows where.",
 )

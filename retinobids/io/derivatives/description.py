@@ -1,12 +1,14 @@
 """The files at the root of the output, which make it a BIDS derivative dataset."""
 
 from pathlib import Path
+from typing import Any
 
 from retinobids import __version__
 from retinobids.core.errors import CannotCreateError
 from retinobids.io.derivatives.names import FORMAT_VERSION
+from retinobids.io.derivatives.ownership import LEDGER
+from retinobids.io.derivatives.publishing import exclusive
 from retinobids.io.derivatives.stored import require_readable_format
-from retinobids.io.formats.atomic import exclusive
 from retinobids.io.formats.files import read_json, read_text
 from retinobids.io.formats.writers import write_json, write_text
 
@@ -26,22 +28,42 @@ Each file's JSON sidecar says more.
 """
 
 
+def check_output_folder(output_dir: Path) -> dict[str, Any]:
+    """Refuse a folder that holds another program's results; return its description, if any."""
+    path = output_dir / "dataset_description.json"
+    description = read_json(path) if path.is_file() else {}
+    remedy = f"Give retinobids its own folder, such as {output_dir / 'retinobids'}."
+    if description and "retinobids" not in str(description.get("GeneratedBy")):
+        fault = f"already holds another dataset, {description.get('Name', 'with no name')!r}"
+        raise CannotCreateError(output_dir, fault, remedy)
+    reports = (
+        [] if description else [*output_dir.glob("sub-*.html"), *output_dir.glob("group.html")]
+    )
+    for report in sorted(reports):
+        beside = report.with_suffix("")
+        if not (beside / LEDGER).exists() and not any(beside.rglob("*desc-quality_metrics.json")):
+            fault = f"already holds {report.name}, which retinobids did not write"
+            raise CannotCreateError(output_dir, fault, remedy)
+    require_readable_format(path, description.get("FormatVersion", FORMAT_VERSION))
+    return description
+
+
 def write_description(output_dir: Path, bids_dir: Path | None = None) -> None:
     """Describe the output, keeping what the user added; refuse another program's folder."""
     path, ignore = output_dir / "dataset_description.json", output_dir / ".bidsignore"
     with exclusive(output_dir, "description"):
-        old = read_json(path) if path.is_file() else {}
-        if old and "retinobids" not in str(old.get("GeneratedBy")):
-            fault = f"already holds another dataset, {old.get('Name', 'with no name')!r}"
-            remedy = f"Give retinobids its own folder, such as {output_dir / 'retinobids'}."
-            raise CannotCreateError(output_dir, fault, remedy)
-        require_readable_format(path, old.get("FormatVersion", FORMAT_VERSION))
+        old = check_output_folder(output_dir)
         new = {"Name": "retinobids", **old, "BIDSVersion": BIDS_VERSION}
         new |= {"DatasetType": "derivative", "FormatVersion": FORMAT_VERSION}
-        new["GeneratedBy"] = [{"Name": "retinobids", "Version": __version__}]
+        ours = {"Name": "retinobids", "Version": __version__}
+        new["GeneratedBy"] = _with_entry(old.get("GeneratedBy"), ours, "Name", "retinobids")
         if bids_dir is not None:
-            uri = bids_dir.resolve().as_uri()
-            new |= {"SourceDatasets": [{"URL": uri}], "DatasetLinks": {"raw": uri}}
+            links = old.get("DatasetLinks") if isinstance(old.get("DatasetLinks"), dict) else None
+            uri, before = bids_dir.resolve().as_uri(), (links or {}).get("raw")
+            new["SourceDatasets"] = _with_entry(
+                old.get("SourceDatasets"), {"URL": uri}, "URL", before or uri
+            )
+            new["DatasetLinks"] = {**(links or {}), "raw": uri}
         if new != old:
             write_json(path, new)
         lines = read_text(ignore).splitlines() if ignore.is_file() else []
@@ -49,3 +71,12 @@ def write_description(output_dir: Path, bids_dir: Path | None = None) -> None:
             write_text(ignore, "\n".join([*lines, *missing]) + "\n")
         if not any(output_dir.glob("README*")):
             write_text(output_dir / "README", README)
+
+
+def _with_entry(entries: Any, ours: dict[str, str], key: str, value: str) -> list[Any]:
+    """Return a list with `ours` merged into the entry whose `key` has `value`, or else added."""
+    listed = list(entries) if isinstance(entries, list) else [entries] if entries else []
+    for place, entry in enumerate(listed):
+        if isinstance(entry, dict) and entry.get(key) == value:
+            return [*listed[:place], entry | ours, *listed[place + 1 :]]
+    return [ours, *listed]

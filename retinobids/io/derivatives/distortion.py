@@ -18,7 +18,7 @@ from retinobids.retinotopy.distortion.result import Assessment
 from retinobids.retinotopy.distortion.summary import AREA_COUNTS, BIN_EDGES, Summary, Tally, pool
 from retinobids.retinotopy.distortion.voxels import STATES, VoxelMoves
 
-_SUMMARY = "desc-distortion_metrics.json"
+SUMMARY = "desc-distortion_metrics.json"
 _AREA_COLUMNS = ("hemi", "area", *AREA_COUNTS)
 _BORDER_COLUMNS = tuple(field.name for field in fields(BorderShift))
 _AREAS_ABOUT = {
@@ -55,14 +55,12 @@ def write_distortion(paths: ParticipantPaths, assessment: Assessment) -> None:
         paths.func("desc-distortionborders_metrics.tsv"),
     )
     stored = {"format_version": FORMAT_VERSION, "figures": summary.figures(), **asdict(summary)}
-    write_json(paths.func(_SUMMARY), stored | {"cross_bank_ratio": assessment.cross_bank_ratio})
+    write_json(paths.func(SUMMARY), stored | {"cross_bank_ratio": assessment.cross_bank_ratio})
 
 
-def read_distortion(paths: ParticipantPaths) -> Summary | None:
-    """Return a participant's stored summary, or None if their runs were not corrected."""
-    path = paths.func(_SUMMARY)
-    if not path.exists():
-        return None
+def read_distortion(paths: ParticipantPaths) -> Summary:
+    """Return the stored summary of a participant whose runs were corrected."""
+    path = paths.func(SUMMARY)
     stored = read_json(path)
     with reading(path, "a distortion summary", TypeError):
         if stored["format_version"] > FORMAT_VERSION:

@@ -13,6 +13,7 @@ from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.derivatives.stored import RERUN
 from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import write_table
+from retinobids.records.plan import name_sessions
 from retinobids.retinotopy.measurements.result import (
     AreaRow,
     BinRow,
@@ -26,27 +27,28 @@ AREA_TABLE = "seg-visual_morph.tsv"
 Values = Mapping[str, Any]
 
 
-def write_measurements(paths: ParticipantPaths, measurements: Measurements) -> None:
-    """Write the tables that have rows."""
+def write_measurements(
+    paths: ParticipantPaths, measurements: Measurements, sessions: Sequence[str] = ()
+) -> None:
+    """Write the tables that have rows, each with the `sessions` that it is of."""
     tables: list[tuple[str, type[Row], Sequence[Row]]] = [
         (AREA_TABLE, AreaRow, measurements.areas),
         ("seg-visual_desc-magnification_morph.tsv", BinRow, measurements.bins),
         ("seg-visual_desc-coverage_morph.tsv", CoverageRow, measurements.coverage),
         ("seg-visual_desc-reliability_morph.tsv", ReliabilityRow, measurements.reliability),
     ]
+    named = {"sessions": name_sessions(sessions) or None}
     for ending, kind, rows in tables:
         if rows:
-            _write(paths.anat(ending), _columns(kind), [vars(row) for row in rows])
+            _write(paths.anat(ending), _columns(kind), [vars(row) | named for row in rows])
 
 
 def read_area_rows(paths: ParticipantPaths) -> list[dict[str, Any]]:
-    """Return a participant's table of areas, or no rows if they have none.
+    """Return a participant's table of areas.
 
     A column that an earlier release did not write is NaN.
     """
     path = paths.anat(AREA_TABLE)
-    if not path.is_file():
-        return []
     try:
         rows = [_typed(row) for row in read_table(path)]
     except (TypeError, ValueError) as error:
@@ -56,18 +58,24 @@ def read_area_rows(paths: ParticipantPaths) -> list[dict[str, Any]]:
     return rows
 
 
-def write_group_measurements(group_folder: Path, rows: Sequence[Values]) -> None:
-    """Write all participants' areas, from rows that also hold a ``participant_id``."""
-    participant = {"participant_id": {"Description": "The participant, as sub-<label>"}}
+def write_group_measurements(group_folder: Path, rows: Sequence[Values], selection: str) -> None:
+    """Write all participants' areas, from rows that also hold a ``participant_id``.
+
+    `selection` is a sentence that says so if they were chosen from a larger cohort.
+    """
+    participant = {
+        "participant_id": {"Description": f"The participant, as sub-<label>. {selection}".strip()}
+    }
     _write(group_folder / AREA_TABLE, participant | _columns(AreaRow), rows)
 
 
 def _columns(kind: type[Row]) -> dict[str, Any]:
-    return {column.name: dict(column.metadata) for column in fields(kind)}
+    columns = {column.name: dict(column.metadata) for column in fields(kind)}
+    return columns | {"sessions": {"Description": "The sessions that were pooled for the maps"}}
 
 
 def _write(path: Path, columns: Mapping[str, Any], rows: Sequence[Values]) -> None:
-    write_table(path, list(columns), ([row[name] for name in columns] for row in rows), columns)
+    write_table(path, list(columns), ([row.get(name) for name in columns] for row in rows), columns)
 
 
 def _typed(row: Mapping[str, str]) -> dict[str, Any]:
@@ -82,6 +90,7 @@ def _typed(row: Mapping[str, str]) -> dict[str, Any]:
         "hemi": row["hemi"],
         "name": row["name"],
         "edited": edited == "true",
+        "sessions": None if row.get("sessions", "n/a") == "n/a" else row["sessions"],
         "index": int(row["index"]),
         "vertices": int(row["vertices"]),
     }

@@ -61,6 +61,14 @@ class ParticipantPaths:
         """Return the areas as Freeview edits them."""
         return self.export("label", hemi, "retinobids.annot")
 
+    def editable(self, hemi: Hemi) -> tuple[Path, Path]:
+        """Return the files in which the user may correct the areas."""
+        return self.labels(hemi), self.annotation(hemi)
+
+    def stage(self, name: str) -> Path:
+        """Return a stage's stored result, which is hidden since only reruns read it."""
+        return self.folder / ".stages" / f"{name}.zip"
+
     def relative(self, path: Path) -> str:
         """Return the name under which the provenance lists one of the participant's files."""
         return path.relative_to(self.folder).as_posix()

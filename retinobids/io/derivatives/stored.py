@@ -82,9 +82,11 @@ class StoredParticipant:
         """Return the measured maps; `part` may be ``Half1`` or ``Half2``."""
         names = ("polarangle", "eccentricity", "weight")
         maps = [_arrays(self.paths.vertex_map(hemi, name + part))[0] for name in names]
-        errors = [self.vertex_map(hemi, f"{name}{part}SD") for name in names[:2]]
+        errors = [f"{name}{part}SD" for name in names[:2]]
+        present = all(self.paths.vertex_map(hemi, name).is_file() for name in errors)
         angle, eccentricity, weight = (values.astype(float) for values in maps)
-        return VisualFieldMap(angle, eccentricity, weight, *errors)
+        deviations = (self.vertex_map(hemi, name) for name in errors if present)
+        return VisualFieldMap(angle, eccentricity, weight, *deviations)
 
     def halves(self, hemi: Hemi) -> tuple[VisualFieldMap, VisualFieldMap] | None:
         """Return the maps from two halves of the data, if there are any."""
@@ -124,12 +126,12 @@ def list_participants(output_dir: Path) -> tuple[str, ...]:
 
 
 def load_participant(output_dir: Path, label: str) -> StoredParticipant:
-    """Open a participant's results; raises `InputError` if they are unfinished or too new."""
+    """Open a participant's results; raises `InputError` if they are unfinished or too new.
+
+    Any other file is missed only when it is asked for.
+    """
     paths = ParticipantPaths(Path(output_dir), label.removeprefix("sub-"))
     provenance = read_provenance(paths)
-    for name in provenance["Files"]:
-        if not (paths.folder / name).is_file():
-            raise MissingInputError(paths.folder / name, "is missing from the results", RERUN)
     with _reading(paths.quality):
         return StoredParticipant(paths, json.loads(paths.quality.read_bytes()), provenance)
 

@@ -1,6 +1,5 @@
 """The template's files: maps on fsaverage for other programs, and the warp that we predict from."""
 
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple, fields
 from pathlib import Path
@@ -113,14 +112,8 @@ def write_templates(
     write_json(folder / _INDEX, index)
 
 
-def remove_template(root: Path) -> None:
-    """Remove the template of an earlier group level, if there is one."""
-    shutil.rmtree(root / TEMPLATE_FOLDER, ignore_errors=True)
-    (root / ATLAS_DESCRIPTION).unlink(missing_ok=True)
-
-
-def write_errors(group_folder: Path, rows: Sequence[ErrorRow]) -> None:
-    """Write the leave-one-out table."""
+def write_errors(group_folder: Path, rows: Sequence[ErrorRow], labels: Sequence[str]) -> None:
+    """Write the leave-one-out table of the participants with these `labels`."""
     meanings = {
         "absolute": "Median absolute error of the template built without the participant.",
         "signed": "Its median of predicted less observed; polar angle counts upwards.",
@@ -129,9 +122,10 @@ def write_errors(group_folder: Path, rows: Sequence[ErrorRow]) -> None:
         "split_half": "Median absolute difference between two halves of the participant's data.",
     }
     sidecar = {name: {"Description": text, "Units": "degree"} for name, text in meanings.items()}
+    cohort: dict[str, Any] = {"Participants": [f"sub-{label}" for label in labels]}
     columns = [field.name for field in fields(ErrorRow)][:7]
     cells = (astuple(row)[:7] for row in rows)
-    write_table(group_folder / "leave_one_out.tsv", columns, cells, sidecar)
+    write_table(group_folder / "leave_one_out.tsv", columns, cells, sidecar | cohort)
 
 
 def template_files(template_dir: Path) -> list[Path]:

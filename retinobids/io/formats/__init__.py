@@ -2,6 +2,7 @@
 
 __all__ = [
     "apertures",
+    "archives",
     "atomic",
     "checksums",
     "files",

@@ -1,8 +1,12 @@
 """Checksums, by which a rerun knows what has changed."""
 
 import hashlib
+import json
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from retinobids.io.formats.files import reading
 
@@ -17,3 +21,11 @@ def folder_checksums(folder: Path, files: Iterable[Path] | None = None) -> dict[
     """Return the checksum of each file below `folder`, or of some, by its relative path."""
     paths = sorted(folder.rglob("*") if files is None else files)
     return {p.relative_to(folder).as_posix(): checksum(p) for p in paths if p.is_file()}
+
+
+def digest(content: Any) -> str:
+    """Return the SHA-256 of an array, or of what JSON can hold."""
+    is_array = isinstance(content, np.ndarray)
+    return hashlib.sha256(
+        content.tobytes() if is_array else json.dumps(content).encode()
+    ).hexdigest()

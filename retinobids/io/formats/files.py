@@ -51,6 +51,14 @@ def require_file(path: Path) -> Path:
     return path
 
 
+def has_content(path: Path) -> bool:
+    """Return whether `path` exists, and is no link or placeholder that lacks its content."""
+    try:
+        return path.exists() and bool(require_file(path))
+    except MissingInputError:
+        return False
+
+
 @contextmanager
 def reading(
     path: Path, kind: str, *also: type[Exception], remedy: str = "Copy or make it again."

@@ -3,6 +3,9 @@
 import gzip
 import logging
 import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -28,9 +31,6 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # NIfTI's codes for milliseconds and m
 _FORMS_AGREE_MM = 0.5
 _CHUNK_BYTES = 2**22
 _FOOTER_BYTES = 2**16  # FreeSurfer appends its command history to MGH files.
-
-# nibabel prints each header field that it repairs.
-logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def _stream(path: Path) -> IO[bytes]:
 def _open(path: Path) -> Any:
     """Return the header of a file whose size is within the limits and is what it should be."""
     require_file(path)
-    with reading(path, "an image", *NIBABEL_FAULTS):
+    with reading(path, "an image", *NIBABEL_FAULTS), _quiet_repairs():
         header: Any
         if path.suffix in (".mgz", ".mgh"):
             # nibabel would unpack the whole file to reach a footer that is not needed.
@@ -144,6 +144,21 @@ def _open(path: Path) -> Any:
         limits.check_limit(path, "values", math.prod(shape), limits.MAX_VALUES_PER_FILE)
         _check_length(path, int(header.get_data_offset()) + math.prod(shape) * dtype.itemsize)
     return header
+
+
+@contextmanager
+def _quiet_repairs() -> Iterator[None]:
+    """Keep nibabel from printing each header field that it repairs for this thread."""
+    logger, thread = logging.getLogger("nibabel.global"), threading.get_ident()
+
+    def is_anothers(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(is_anothers)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_anothers)
 
 
 def _shape(header: Any) -> tuple[int, ...]:

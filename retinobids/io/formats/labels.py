@@ -1,5 +1,6 @@
 """Area labels as we wrote them, or as Workbench and Freeview save them after an edit."""
 
+import io
 import zlib
 from pathlib import Path
 from xml.parsers.expat import ExpatError
@@ -52,6 +53,29 @@ def _read_gifti(path: Path) -> tuple[np.ndarray, dict[int, str]]:
 
 
 def _read_annotation(path: Path) -> tuple[np.ndarray, dict[int, str]]:
-    # The stored values are colours; nibabel's own matching takes an unlisted one for a listed one.
-    colours, table, names = nib.freesurfer.read_annot(path, orig_ids=True)
-    return colours, {int(row[4]): name.decode() for row, name in zip(table, names, strict=False)}
+    """Return each vertex's colour, and each colour's name.
+
+    nibabel lists colours by index and names in order, which a gap puts out of step.
+    """
+    stream = io.BytesIO(path.read_bytes())
+
+    def integers(count: int = 1) -> np.ndarray:
+        return np.frombuffer(stream.read(4 * max(count, 0)), ">i4", count).astype(int)
+
+    def text() -> str:
+        return stream.read(integers()[0]).partition(b"\0")[0].decode(errors="replace")
+
+    vertices, stored = integers(2 * integers()[0]).reshape(-1, 2).T
+    colours = np.zeros(len(vertices), int)
+    colours[vertices] = stored
+    _, entries = integers(2)
+    is_indexed = entries < 0  # The newer layout has its version here, as a negative number.
+    integers(int(is_indexed))
+    text()
+    names: dict[int, str] = {}
+    for _ in range(integers()[0] if is_indexed else entries):
+        integers(int(is_indexed))
+        name, colour = text(), int(integers(4)[:3] @ [1, 2**8, 2**16])
+        if names.setdefault(colour, name) != name and colour in colours:
+            raise ValueError(f"{names[colour]!r} and {name!r} have the same colour")
+    return colours, names

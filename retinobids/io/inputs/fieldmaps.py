@@ -2,54 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from retinobids.core.errors import MissingInputError
 from retinobids.core.findings.distortion import FIELD_MAP_NOT_LINKED
 from retinobids.core.findings.finding import Finding
 from retinobids.io.inputs.entities import comparable, parse_name, run_key, run_name
-from retinobids.records.sources import BidsFile
+from retinobids.records.sources import BidsFile, FieldKind, FieldSource
 
-Kind = Literal["epi", "phasediff", "phases", "fieldmap"]
 # In order of preference.
-KINDS: dict[Kind, tuple[str, ...]] = {
+KINDS: dict[FieldKind, tuple[str, ...]] = {
     "epi": ("epi",),
     "phasediff": ("phasediff",),
     "phases": ("phase1", "phase2"),
     "fieldmap": ("fieldmap",),
 }
 _SET_ENTITIES = ("ses", "acq", "ce", "run", "chunk")
-
-
-@dataclass(frozen=True, eq=False)
-class FieldSource:
-    """The images from which one field is estimated.
-
-    Attributes
-    ----------
-    images, magnitudes
-        From ``fmap``, ordered by name.
-    runs
-        Indices of the runs whose mean images take part, as opposed EPI.
-    """
-
-    kind: Kind
-    session: str | None
-    images: tuple[BidsFile, ...] = ()
-    magnitudes: tuple[BidsFile, ...] = ()
-    runs: tuple[int, ...] = ()
-    identifiers: frozenset[str] = frozenset()
-
-    @property
-    def name(self) -> str:
-        """What messages call it."""
-        names = [image.path.name for image in self.images]
-        own = "the runs' own images" + (f" in ses-{self.session}" if self.session else "")
-        return " and ".join([*names, own] if self.runs else names)
-
-    def listed(self, key: str) -> list[str]:
-        """Return the values of a sidecar key over all the images."""
-        return [value for file in self.images + self.magnitudes for value in _listed(file, key)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +50,7 @@ def link_field_maps(
 
 def _link(run: BidsFile, sources: list[FieldSource]) -> tuple[Link | None, str | None]:
     near = [source for source in sources if source.session == run.entities.get("ses")]
-    wanted = _listed(run, "B0FieldSource")
+    wanted = run.listed("B0FieldSource")
     for pool in (near, sources):  # Many datasets reuse one identifier in every session.
         for identifier in wanted:
             if named := [source for source in pool if identifier in source.identifiers]:
@@ -155,7 +122,7 @@ def _sources(files: Sequence[BidsFile], runs: Sequence[BidsFile]) -> list[FieldS
         for kind, suffixes in KINDS.items():
             images = tuple(f for f in members if f.entities["suffix"] in suffixes)
             if kind == "epi":
-                images = tuple(f for f in images if not _listed(f, "B0FieldIdentifier"))
+                images = tuple(f for f in images if not f.listed("B0FieldIdentifier"))
             if images:
                 session = images[0].entities.get("ses")
                 source = FieldSource(kind, session, images, () if kind == "epi" else magnitudes)
@@ -169,10 +136,10 @@ def _identified_epi(files: Sequence[BidsFile], runs: Sequence[BidsFile]) -> list
     images: dict[tuple[str | None, str], list[BidsFile]] = {}
     members: dict[tuple[str | None, str], list[int]] = {}
     for file in (file for file in files if file.entities["suffix"] == "epi"):
-        for name in _listed(file, "B0FieldIdentifier"):
+        for name in file.listed("B0FieldIdentifier"):
             images.setdefault((file.entities.get("ses"), name), []).append(file)
     for index, run in enumerate(runs):
-        for name in _listed(run, "B0FieldIdentifier"):
+        for name in run.listed("B0FieldIdentifier"):
             members.setdefault((run.entities.get("ses"), name), []).append(index)
     sources = []
     for key in images | members:
@@ -209,8 +176,3 @@ def require_complete(source: FieldSource) -> None:
     if source.kind == "phases" and (absent := set(KINDS["phases"]) - present):
         fault = f"there is no {absent.pop()} image beside it"
         raise MissingInputError(source.images[0].path, fault, "Add it, or pass --ignore fieldmaps.")
-
-
-def _listed(file: BidsFile, key: str) -> list[str]:
-    value = file.metadata.get(key)
-    return [str(each).strip() for each in (value if isinstance(value, list) else [value]) if each]

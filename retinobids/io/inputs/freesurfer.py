@@ -6,7 +6,7 @@ from pathlib import Path
 
 from retinobids.core.cortex import FREESURFER_HEMIS, HEMIS, Hemi
 from retinobids.core.errors import InputError, MissingInputError
-from retinobids.io.formats.files import require_file
+from retinobids.io.formats.files import has_content, require_file
 from retinobids.records.sources import HemisphereFiles, SurfaceSource
 
 # Since FreeSurfer 7 lh.pial is a link to one of the others, and copying often breaks it.
@@ -65,11 +65,7 @@ def find_surfaces(subject: Path, *, needs_pial: bool = True) -> SurfaceSource:
 
 
 def _existing(path: Path) -> Path | None:
-    """Return `path` if it has content; links and placeholders without any count as absent."""
-    try:
-        return require_file(path) if path.exists() else None
-    except MissingInputError:
-        return None
+    return path if has_content(path) else None
 
 
 def _first(prefix: Path, names: Sequence[str]) -> Path | None:

@@ -1,3 +1,3 @@
 """The group level, which reads only the participant level's derivatives."""
 
-__all__ = ["cohort", "run"]
+__all__ = ["run"]

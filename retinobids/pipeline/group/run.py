@@ -1,6 +1,5 @@
 """The group level: from the participants' derivatives to border atlases, templates and a report."""
 
-import hashlib
 import json
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,16 +15,25 @@ from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError
 from retinobids.core.findings.finding import Finding, describe_findings, log_findings
 from retinobids.core.findings.group import COARSE_TEMPLATE
+from retinobids.core.findings.outputs import PARTICIPANTS_SELECTED, SELECTION_REPLACED
 from retinobids.core.mesh import Mesh
 from retinobids.core.progress import log, stage
 from retinobids.io.config import load_settings
 from retinobids.io.derivatives import template as template_io
 from retinobids.io.derivatives.border_atlas import write_border_atlas
 from retinobids.io.derivatives.description import write_description
-from retinobids.io.derivatives.distortion import read_distortion, write_group_distortion
-from retinobids.io.derivatives.measurements import read_area_rows, write_group_measurements
-from retinobids.io.derivatives.stored import StoredParticipant
-from retinobids.io.formats.atomic import WORK_FOLDER, exclusive, make_folder, staged_folder
+from retinobids.io.derivatives.distortion import SUMMARY, read_distortion, write_group_distortion
+from retinobids.io.derivatives.measurements import (
+    AREA_TABLE,
+    read_area_rows,
+    write_group_measurements,
+)
+from retinobids.io.derivatives.ownership import Ledger, keep_changed_files
+from retinobids.io.derivatives.publishing import exclusive, finish_interrupted, staged_folder
+from retinobids.io.derivatives.stored import StoredParticipant, list_participants
+from retinobids.io.formats.atomic import WORK_FOLDER, make_folder
+from retinobids.io.formats.checksums import digest
+from retinobids.io.formats.files import read_json
 from retinobids.io.formats.writers import write_json, write_text
 from retinobids.io.inputs.cortices import load_template_spheres
 from retinobids.io.inputs.dataset import read_description
@@ -45,17 +53,20 @@ from retinobids.pipeline.group.template import (
     write_group_templates,
 )
 from retinobids.pipeline.options import Options
-from retinobids.records.group import CohortMember, GroupResult
+from retinobids.records.group import CohortMember, GroupResult, describe_selection
 from retinobids.records.settings import Settings
 from retinobids.report.group.cohort import (
     gathered_rows,
 )
 from retinobids.report.group.page import distortion_summaries, group_page
 
+_PROVENANCE = "desc-provenance_metrics.json"
+
 
 def run_group(options: Options) -> None:
     """Build what the cohort supports, and replace the earlier group results all at once."""
     settings, root = load_settings(options.config), options.output_dir
+    finish_interrupted(root)
     participants, left_out = open_cohort(options)
     _require_enough(participants, left_out, settings, root)
     write_description(root)
@@ -66,17 +77,21 @@ def run_group(options: Options) -> None:
             members = _read_members(participants, cohort, left_out)
             participants = [each for each in participants if each.label not in left_out]
             _require_enough(participants, left_out, settings, root)
+            findings += _selection_findings(options)
             findings += cohort_findings(participants, left_out, settings.template)
         with stage("Building the border atlas"):
             seed = options.random_seed
             atlases, found = build_border_atlases(participants, settings.border_atlas, seed=seed)
         with stage("Building and validating the template"):
             record = _record(participants, settings, seed, spheres)
-            built = build_templates(cohort, settings.template, options, json.dumps(record))
+            resume_key = None if options.force else json.dumps(record)
+            built = build_templates(cohort, settings.template, options.executor, seed, resume_key)
             findings += found + template_findings(cohort, built, settings.template)
+        findings += keep_changed_files(root, _changed_results(root, bool(built.templates)))
         result = GroupResult(
             members=members,
             left_out=left_out,
+            unselected=_unselected(options),
             border_atlases=atlases,
             templates=built.summaries,
             errors=built.errors,
@@ -88,6 +103,44 @@ def run_group(options: Options) -> None:
         with stage("Writing the results and the report"):
             _publish(root, result, built, cohort, spheres, record)
     log_findings(findings)
+
+
+def print_group_plan(options: Options) -> None:
+    """Print whom `run_group` would read."""
+    participants, left_out = open_cohort(options)
+    names = ", ".join(each.paths.subject for each in participants) or "none"
+    print(f"The group level would read {len(participants)} participants: {names}")
+    for label, reason in left_out.items():
+        print(f"sub-{label} would be left out. {reason}")
+    for finding in _selection_findings(options):
+        print(f"{finding.level.capitalize()}: {finding.message}")
+
+
+def _unselected(options: Options) -> tuple[str, ...]:
+    stored = list_participants(options.output_dir)
+    return tuple(label for label in stored if label not in (options.participant_labels or stored))
+
+
+def _selection_findings(options: Options) -> list[Finding]:
+    """Say that only some were chosen, and if that replaces results that had others in them."""
+    unselected, path = _unselected(options), options.output_dir / "group" / _PROVENANCE
+    if not unselected:
+        return []
+    findings = [PARTICIPANTS_SELECTED.found(describe_selection(unselected))]
+    earlier = read_json(path).get("Participants", {}) if path.is_file() else {}
+    if dropped := [name for name in earlier if name.removeprefix("sub-") in unselected]:
+        message = (
+            f"These group results take the place of earlier ones from {len(earlier)} participants, "
+            f"which included {', '.join(dropped)}."
+        )
+        findings.append(SELECTION_REPLACED.found(message))
+    return findings
+
+
+def _changed_results(root: Path, has_template: bool) -> list[Path]:
+    # Without a template the atlas's description stays as it is, since predictions need it.
+    changed = Ledger(root, "group").changed_files()
+    return [path for path in changed if has_template or path.name != template_io.ATLAS_DESCRIPTION]
 
 
 def _require_enough(
@@ -158,10 +211,11 @@ def _read_members(
     """Stream everyone into `cohort`; someone with a damaged file goes to `left_out` instead."""
     members = []
     for each in participants:
+        paths = each.paths
         try:
             tables = {
-                "areas": read_area_rows(each.paths),
-                "distortion": read_distortion(each.paths),
+                "areas": read_area_rows(paths) if each.holds(paths.anat(AREA_TABLE)) else [],
+                "distortion": read_distortion(paths) if each.holds(paths.func(SUMMARY)) else None,
             }
             cohort.add(each)
         except InputError as error:
@@ -186,19 +240,15 @@ def _record(
 ) -> dict[str, Any]:
     """Return everything that the results depend on."""
 
-    def digest(content: bytes) -> str:
-        return hashlib.sha256(content).hexdigest()
-
     return {
         "Version": __version__,
         "RandomSeed": seed,
         "Settings": {
             name: asdict(getattr(settings, name)) for name in ("border_atlas", "template")
         },
-        "Spheres": {hemi: digest(sphere.vertices.tobytes()) for hemi, sphere in spheres.items()},
+        "Spheres": {hemi: digest(sphere.vertices) for hemi, sphere in spheres.items()},
         "Participants": {
-            f"sub-{each.label}": digest(json.dumps(each.provenance["Files"]).encode())
-            for each in participants
+            f"sub-{each.label}": digest(each.provenance["Files"]) for each in participants
         },
     }
 
@@ -211,20 +261,27 @@ def _publish(
     spheres: Mapping[Hemi, Mesh],
     record: Mapping[str, Any],
 ) -> None:
+    template = root / template_io.TEMPLATE_FOLDER
     with staged_folder(root, "group") as staging:
+        if (
+            template.is_dir()
+        ):  # Even with none to write: an earlier cohort's would pass for this one's.
+            (staging / template.name).mkdir()
         for atlas in result.border_atlases.values():
             write_border_atlas(staging / "group", atlas)
         write_group_templates(staging, built, cohort, spheres)
         quality = describe_findings(result.findings)
         write_json(staging / "group" / "desc-quality_metrics.json", quality)
-        write_json(staging / "group" / "desc-provenance_metrics.json", record)
+        write_json(staging / "group" / _PROVENANCE, record)
         write_group_report(staging, result)
-    if not built.templates:  # An earlier cohort's template would pass for this one's.
-        template_io.remove_template(root)
+    if template.is_dir() and not any(template.iterdir()):
+        template.rmdir()
 
 
 def write_group_report(root: Path, group: GroupResult) -> None:
     """Write ``group.html``, and the tables of everyone's areas and distortion in ``group``."""
-    write_group_measurements(root / "group", gathered_rows(group))
+    write_group_measurements(
+        root / "group", gathered_rows(group), describe_selection(group.unselected)
+    )
     write_group_distortion(root / "group", distortion_summaries(group))
     write_text(root / "group.html", group_page(group))

@@ -24,9 +24,9 @@ from retinobids.core.areas import AREA_LABELS
 from retinobids.core.cortex import HEMI_NAMES, HEMIS, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.execution.executors import run_jobs
+from retinobids.execution.options import Executor
 from retinobids.io.derivatives import template as template_io
 from retinobids.pipeline.group.cohort import ResampledCohort, participants_of
-from retinobids.pipeline.options import Options
 from retinobids.surface.spherical import interpolation_matrix
 
 SPACE_NAMES = HEMI_NAMES | {"sym": "pooled"}
@@ -43,7 +43,11 @@ class GroupTemplates:
 
 
 def build_templates(
-    cohort: ResampledCohort, settings: TemplateSettings, options: Options, resume_key: str
+    cohort: ResampledCohort,
+    settings: TemplateSettings,
+    executor: Executor,
+    seed: int,
+    resume_key: str | None,
 ) -> GroupTemplates:
     """Fit and validate a template in each space that has enough participants."""
     jobs: dict[str, tuple[Space, tuple[str, ...]]] = {}
@@ -58,10 +62,8 @@ def build_templates(
         (cohort.patches[space].mesh, cohort.contributions[space], left_out)
         for space, left_out in jobs.values()
     ]
-    work = partial(_fit_or_validate, settings, options.random_seed)
-    results: list[Any] = run_jobs(
-        work, items, options.executor, names=list(jobs), resume_key=resume_key
-    )
+    work = partial(_fit_or_validate, settings, seed)
+    results: list[Any] = run_jobs(work, items, executor, names=list(jobs), resume_key=resume_key)
 
     outcomes = dict(zip(jobs.values(), results, strict=True))
     templates, summaries, all_folds = {}, [], []
@@ -100,7 +102,7 @@ def write_group_templates(
     everyone = {label for summary in built.summaries for label in summary.participants}
     template_io.write_atlas_description(root, len(everyone))
     if built.errors:
-        template_io.write_errors(root / "group", built.errors)
+        template_io.write_errors(root / "group", built.errors, sorted(everyone))
 
 
 def _facts(summary: TemplateSummary) -> dict[str, Any]:

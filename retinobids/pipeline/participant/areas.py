@@ -5,34 +5,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from retinobids.core.areas import Delineation
+from retinobids.core.areas import AREA_LABELS, Border, Delineation
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.errors import InputError
-from retinobids.core.findings.areas import EDITED_LABELS
+from retinobids.core.findings.areas import EDITED_LABELS, MISSING_AREAS
+from retinobids.core.progress import stage
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.execution.threads import thread_map
 from retinobids.io.derivatives.edits import Edit
-from retinobids.records.participant import HemisphereAreas, ParticipantResult
+from retinobids.records.stages import AutomaticAreas, HemisphereAreas, MeasuredMaps, Prediction
 from retinobids.retinotopy.areas.delineation import delineate, delineation_from_labels
 from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.areas.settings import AreaSettings
-from retinobids.retinotopy.estimate import MapEstimate
 
 
-def label_hemispheres(
-    result: ParticipantResult,
-    estimate: MapEstimate,
+def find_areas(
+    cortices: Mapping[Hemi, Cortex],
+    measured: MeasuredMaps,
+    prediction: Mapping[Hemi, Prediction],
     settings: AreaSettings,
-    edits: Mapping[Hemi, Edit],
     nprocs: int,
-) -> dict[Hemi, HemisphereAreas]:
-    """Return each hemisphere's areas; without any map, `check_maps` has said why there are none."""
+) -> AutomaticAreas:
+    """Return each hemisphere's areas; without any map, the checks have said why."""
+    estimate = measured.estimate
+    if estimate is None:
+        return AutomaticAreas()
     mapped = any(maps.visual_field.valid.any() for maps in estimate.hemispheres.values())
+    uncorrected = measured.distortion.uncorrected if measured.distortion else None
 
-    def label(hemi: Hemi) -> HemisphereAreas:
-        cortex, maps = result.cortices[hemi], estimate.hemispheres[hemi]
+    def label(hemi: Hemi) -> tuple[HemisphereAreas, tuple[Border, ...] | None]:
+        cortex, maps = cortices[hemi], estimate.hemispheres[hemi]
         patch = occipital_patch(cortex, maps.visual_field, settings)
-        prior = result.prediction[hemi].labels if hemi in result.prediction else None
+        prior = prediction[hemi].labels if hemi in prediction else None
 
         def find(field: VisualFieldMap) -> Delineation:
             extent = estimate.eccentricity_range_deg
@@ -50,22 +53,42 @@ def label_hemispheres(
             halves = maps.halves and (find(maps.halves[0]), find(maps.halves[1]))
             sessions = {name: find(field) for name, field in maps.sessions.items()}
             areas = replace(areas, halves=halves, sessions=sessions)
-        if hemi not in edits:
-            return areas
-        edit = edits[hemi]
-        edited = delineation_from_labels(cortex, patch, maps.visual_field, edit.labels, settings)
-        message = f"The areas of hemisphere {hemi} are your corrections, from {edit.files[0].name}."
-        findings = (EDITED_LABELS.found(message, hemi=hemi), *edited.findings)
-        return replace(areas, delineation=replace(edited, findings=findings), replaced=automatic)
+        if uncorrected is None or not automatic.borders:
+            return areas, None
+        return areas, find(uncorrected[hemi]).borders if uncorrected else ()
 
-    return dict(zip(result.cortices, thread_map(label, result.cortices, nprocs), strict=True))
+    with stage("Flattening and labelling"):
+        found = dict(zip(cortices, thread_map(label, cortices, nprocs), strict=True))
+    return AutomaticAreas(
+        {hemi: areas for hemi, (areas, _) in found.items()},
+        {hemi: borders for hemi, (_, borders) in found.items() if borders is not None},
+    )
 
 
-def require_same_mesh(edits: Mapping[Hemi, Edit], cortices: Mapping[Hemi, Cortex]) -> None:
-    """Refuse corrections that were drawn on another surface."""
-    for hemi, edit in edits.items():
-        count = cortices[hemi].white.vertex_count
-        if len(edit.labels) != count:
-            fault = f"was edited on a surface of {len(edit.labels):,} vertices, not {count:,}"
-            remedy = "Use the earlier surfaces, or move the file away to label afresh."
-            raise InputError(edit.files[0], fault, remedy)
+def apply_edit(
+    automatic: HemisphereAreas,
+    edit: Edit,
+    cortex: Cortex,
+    field: VisualFieldMap,
+    settings: AreaSettings,
+) -> HemisphereAreas:
+    """Return a hemisphere's areas with the user's corrections in place of the automatic labels."""
+    before = automatic.delineation
+    edited = delineation_from_labels(cortex, automatic.patch, field, edit.labels, settings)
+    message = (
+        f"The areas of hemisphere {cortex.hemi} are your corrections, from {edit.files[0].name}."
+    )
+    lacking = [name for name, key in AREA_LABELS.items() if key not in edit.labels]
+    if removed := [name for name in lacking if AREA_LABELS[name] in before.labels]:
+        message += f" You removed {', '.join(removed)}."
+    if unfound := [name for name in lacking if name not in removed]:
+        message += f" Neither they nor the automatic labels have {', '.join(unfound)}."
+    if before.probability is not None:
+        message += (
+            " The probabilities (probseg) and the model's regularised maps describe the automatic "
+            "labels, so they are not written for this hemisphere."
+        )
+    # Which areas there are is now the user's decision, and no fault of the maps.
+    remarks = [each for each in edited.findings if each.code != MISSING_AREAS.code]
+    findings = (EDITED_LABELS.found(message, hemi=cortex.hemi), *remarks)
+    return replace(automatic, delineation=replace(edited, findings=findings), replaced=before)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.findings.finding import Finding
 from retinobids.core.findings.maps import NO_SIGNAL, ONE_COORDINATE
 from retinobids.execution.threads import thread_map
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
@@ -33,24 +32,23 @@ APERTURE_KEYS = dict.fromkeys(
 IMPORTED_KEYS = dict.fromkeys(SWEEP_KEYS, "--angle-convention, and the stimulus given to the fit")
 
 
-def check_maps(
-    plan: Plan, cortices: Mapping[Hemi, Cortex], estimate: MapEstimate
-) -> tuple[list[Finding], dict[str, Any]]:
-    """Return the findings, and figures for the quality file."""
+def with_checks(estimate: MapEstimate, plan: Plan, cortices: Mapping[Hemi, Cortex]) -> MapEstimate:
+    """Add what the maps' extent and orientation say, and those figures for the quality file."""
     fields = {hemi: maps.visual_field for hemi, maps in estimate.hemispheres.items()}
     area_mm2 = {
         hemi: round(float(cortices[hemi].midthickness.vertex_areas[field.weight > 0].sum()))
         for hemi, field in fields.items()
     }
-    metrics: dict[str, Any] = {"responsive_area_mm2": area_mm2}
+    metrics: dict[str, Any] = {**estimate.metrics, "responsive_area_mm2": area_mm2}
+    findings = list(estimate.findings)
     blocks = [block for run in plan.runs for block in run.stimulus]
     kinds = {type(block) for block in blocks}
     if sum(area_mm2.values()) < MIN_RESPONSIVE_MM2:
         message = "No retinotopic signal was found, so there are no maps to speak of and no areas."
         remedy = None if blocks else "Check that the imported maps and their weights hold values."
-        return [NO_SIGNAL.found(message, remedy=remedy)], metrics
+        findings.append(NO_SIGNAL.found(message, remedy=remedy))
+        return replace(estimate, findings=tuple(findings), metrics=metrics)
 
-    findings = []
     if kinds in ({Wedge}, {Ring}):
         made, lacking = ("polar angle", "ring") if Wedge in kinds else ("eccentricity", "wedge")
         message = (
@@ -64,7 +62,8 @@ def check_maps(
     found = measure_orientation(cortices, fields, wedges=wedges)
     keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS
     metrics["orientation"] = {k: v for k, v in asdict(found).items() if np.isfinite(v)}
-    return findings + orientation_findings(found, keys), metrics
+    findings += orientation_findings(found, keys)
+    return replace(estimate, findings=tuple(findings), metrics=metrics)
 
 
 def with_spectra(

@@ -1,20 +1,20 @@
-"""Measure a participant's areas. `io.measurements` writes the tables."""
+"""The measurements of a participant's areas."""
 
 from retinobids.core.cortex import Hemi
 from retinobids.records.participant import ParticipantResult
-from retinobids.records.settings import Settings
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.measurements.hemisphere import MappedHemisphere, measure_hemisphere
 from retinobids.retinotopy.measurements.reliability import Repeat
 from retinobids.retinotopy.measurements.result import Measurements
+from retinobids.retinotopy.measurements.settings import MeasurementSettings
 
 
-def measure_participant(result: ParticipantResult, settings: Settings) -> Measurements:
+def measure_participant(result: ParticipantResult, settings: MeasurementSettings) -> Measurements:
     """Return the tables of both hemispheres; they are empty without measured maps."""
     total = Measurements()
     if result.maps is not None:
         for hemi in result.areas:
-            total += measure_hemisphere(_mapped(result, result.maps, hemi), settings.measurements)
+            total += measure_hemisphere(_mapped(result, result.maps, hemi), settings)
     return total
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ from retinobids.io.derivatives.measurements import write_measurements
 from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
 from retinobids.io.derivatives.writer import DerivativeWriter
 from retinobids.io.formats.writers import write_bytes, write_json, write_text
-from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.pipeline.participant.provenance import source_uri
 from retinobids.records.participant import ParticipantResult
@@ -28,7 +28,11 @@ from retinobids.volume.ribbon import find_ribbon, grid_around
 
 
 def write_outputs(
-    paths: ParticipantPaths, result: ParticipantResult, settings: Settings, options: Options
+    paths: ParticipantPaths,
+    result: ParticipantResult,
+    settings: Settings,
+    bids_dir: Path,
+    nprocs: int,
 ) -> tuple[Finding, ...]:
     """Write the derivatives, tables and report, and return every finding that they hold."""
     plan = result.plan
@@ -37,23 +41,24 @@ def write_outputs(
     mesh = paths.midthickness("L").relative_to(paths.root).as_posix()
     writer = DerivativeWriter(
         paths,
-        tuple(source_uri(path, options.bids_dir) for path in sources),
-        source_uri(plan.t1w, options.bids_dir) if plan.t1w else f"bids::{mesh}",
+        tuple(source_uri(path, bids_dir) for path in sources),
+        source_uri(plan.t1w, bids_dir) if plan.t1w else f"bids::{mesh}",
     )
     with stage("Measuring the areas"):
-        measurements = measure_participant(result, settings)
+        measurements = measure_participant(result, settings.measurements)
     findings = (*result.findings, *measurements.findings)
+    # The slowest first, since they run side by side.
+    tasks: list[Callable[[], None]] = [
+        partial(write_participant_report, paths, result, measurements, settings),
+        partial(_write_volumes, writer, result),
+        *(partial(_write_hemisphere, writer, result, hemi) for hemi in result.cortices),
+        partial(write_measurements, paths, measurements, plan.sessions),
+        partial(write_json, paths.quality, _quality(result, findings)),
+    ]
+    if result.distortion is not None:
+        tasks.append(partial(write_distortion, paths, result.distortion))
     with stage("Writing the results and the report"):
-        tasks: list[Callable[[], None]] = [
-            partial(write_participant_report, paths, result, measurements, settings),
-            partial(_write_volumes, writer, result),
-            *(partial(_write_hemisphere, writer, result, hemi) for hemi in result.cortices),
-            partial(write_measurements, paths, measurements),
-            partial(write_json, paths.quality, _quality(result, findings)),
-        ]
-        if result.distortion is not None:
-            tasks.append(partial(write_distortion, paths, result.distortion))
-        thread_map(lambda task: task(), tasks, options.nprocs)
+        thread_map(lambda task: task(), tasks, nprocs)
     return findings
 
 
@@ -78,7 +83,7 @@ def _write_volumes(writer: DerivativeWriter, result: ParticipantResult) -> None:
             hemi: np.isfinite(list(maps[hemi].values())).any(axis=0) | (labels[hemi] > 0)
             for hemi in maps
         }
-        grid = result.t1w or grid_around(result.cortices)
+        grid = result.grid or grid_around(result.cortices)
         ribbon = find_ribbon(grid, {hemi: result.cortices[hemi] for hemi in maps}, wanted)
         volumes = {
             name: ribbon.paint({hemi: maps[hemi][name] for hemi in maps}, np.float32("nan"))
@@ -103,6 +108,7 @@ def _quality(result: ParticipantResult, findings: tuple[Finding, ...]) -> dict[s
         "FormatVersion": FORMAT_VERSION,
         **describe_findings(findings),
         "source": result.plan.source,
+        "sessions": result.plan.sessions,
         "method": result.maps and result.maps.method,
         "eccentricity_range_deg": result.maps and result.maps.eccentricity_range_deg,
         "edited": [hemi for hemi, areas in result.areas.items() if areas.delineation.edited],

@@ -9,16 +9,15 @@ from retinobids.core.findings.maps import AMBIGUOUS_WEDGES
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries
 from retinobids.execution.threads import thread_map
-from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
-from retinobids.records.settings import Settings
 from retinobids.retinotopy.assignment.maps import phase_maps
 from retinobids.retinotopy.checks.timing import delay_findings, repeat_findings
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.phase.combination import combine_blocks
 from retinobids.retinotopy.phase.delay import measure_delays, pooled_delay
 from retinobids.retinotopy.phase.fourier import BlockResponse, fit_blocks, response_window
+from retinobids.retinotopy.phase.settings import PhaseSettings
 from retinobids.retinotopy.stimulus.blocks import Ring, Wedge, sweeps_of
 
 MIN_CYCLES = 0.9
@@ -29,16 +28,16 @@ def fit_phase_maps(
     plan: Plan,
     prepared: PreparedRuns,
     cortices: Mapping[Hemi, Cortex],
-    settings: Settings,
-    options: Options,
+    settings: PhaseSettings,
+    nprocs: int,
 ) -> MapEstimate:
     """Fit each run, cancel the delay, and take the responses to the cortex."""
-    assumed_s = settings.phase.delay_s(run.stimulus for run in plan.runs)
+    assumed_s = settings.delay_s(run.stimulus for run in plan.runs)
     with stage("Fitting the responses"):
         fits = thread_map(
             lambda index: _fit_run(plan.runs[index], prepared.series(index), assumed_s),
             range(len(plan.runs)),
-            options.nprocs,
+            nprocs,
         )
         responses = [response for fit in fits for response in fit]
         runs = [run for run, fit in zip(plan.runs, fits, strict=True) for _ in fit]
@@ -50,8 +49,8 @@ def fit_phase_maps(
             {"delay": pooled_delay(list(delays.values()))} if delays else {},
             prepared.units,
             cortices,
-            settings.phase,
-            seed=options.random_seed,
+            settings,
+            seed=plan.seed,
         )
     blocks = [response.block for response in responses]
     radii_deg = [r for block in blocks if isinstance(block, Ring) for r in block.eccentricity_deg]
@@ -59,6 +58,7 @@ def fit_phase_maps(
         method="phase",
         hemispheres=hemispheres,
         eccentricity_range_deg=(min(radii_deg), max(radii_deg)) if radii_deg else None,
+        assumed_delay_s=None if delays else assumed_s,
         findings=(
             *repeat_findings([run.name for run in runs], responses),
             *delay_findings(combined, delays, assumed_s),

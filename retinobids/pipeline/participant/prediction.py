@@ -7,7 +7,18 @@ from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.errors import MissingInputError
 from retinobids.core.findings.anatomy import HEMISPHERE_NOT_PREDICTED
 from retinobids.core.findings.finding import Finding
-from retinobids.records.participant import Prediction
+from retinobids.core.progress import stage
+from retinobids.io.derivatives.template import read_templates
+from retinobids.records.stages import Prediction, Predictions
+
+
+def make_predictions(template_dir: Path | None, cortices: Mapping[Hemi, Cortex]) -> Predictions:
+    """Return what the template predicts, if there is one."""
+    if template_dir is None:
+        return Predictions()
+    with stage("Predicting from anatomy"):
+        hemispheres = predict(template_dir, cortices)
+    return Predictions(hemispheres, tuple(prediction_findings(hemispheres)))
 
 
 def predict(template_dir: Path, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi, Prediction]:
@@ -16,8 +27,6 @@ def predict(template_dir: Path, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi, P
     A pooled template is read through the fsaverage_sym registration if there is one.
     `prediction_findings` names a hemisphere that is absent.
     """
-    from retinobids.io.derivatives.template import read_templates
-
     templates, predictions = read_templates(Path(template_dir)), {}
     for hemi, cortex in cortices.items():
         if "sym" in templates and cortex.sphere_sym is not None:

@@ -12,13 +12,12 @@ from retinobids.core.findings.maps import NO_SPLIT_HALVES
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries
 from retinobids.execution.threads import thread_map
-from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
-from retinobids.records.settings import Settings
 from retinobids.retinotopy.assignment.maps import phase_maps
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.phase.settings import PhaseSettings
 from retinobids.retinotopy.prf.checks import fit_findings, hrf_findings, run_findings
 from retinobids.retinotopy.prf.fit import PrfFitter
 from retinobids.retinotopy.prf.parts import first_half
@@ -37,29 +36,30 @@ def fit_prf_maps(
     plan: Plan,
     prepared: PreparedRuns,
     cortices: Mapping[Hemi, Cortex],
-    settings: Settings,
-    options: Options,
+    settings: PrfSettings,
+    assignment: PhaseSettings,
+    nprocs: int,
 ) -> MapEstimate:
     """Fit a Gaussian receptive field to each unit, and lay the fields on the cortex."""
     radii_deg = _stimulated_radii_deg(plan)
-    grid = FieldGrid.foveated(radii_deg[1], settings.prf.pixels)
+    grid = FieldGrid.foveated(radii_deg[1], settings.pixels)
 
     def clean(index: int) -> CleanRun:
-        return _clean(plan.runs[index], prepared.series(index), grid, radii_deg, settings.prf)
+        return _clean(plan.runs[index], prepared.series(index), grid, radii_deg, settings)
 
     findings = []
     with stage("Fitting receptive fields"):
-        runs = thread_map(clean, range(len(plan.runs)), options.nprocs)
-        given = settings.prf.hrf
-        fitter = PrfFitter(runs, grid, given, partial(thread_map, nprocs=options.nprocs))
-        if settings.prf.estimate_hrf:
+        runs = thread_map(clean, range(len(plan.runs)), nprocs)
+        given = settings.hrf
+        fitter = PrfFitter(runs, grid, given, partial(thread_map, nprocs=nprocs))
+        if settings.estimate_hrf:
             obstacle = fitter.estimate_hrf()
             findings += hrf_findings(fitter.hrf, obstacle)
-        whole = fitter.fit(settings.prf.least_z)
+        whole = fitter.fit(settings.least_z)
         findings += fit_findings(whole)
         findings += run_findings(fitter, whole, [run.name for run in plan.runs])
         parts = {
-            name: fitter.fit(settings.prf.least_z, volumes, units=evidence(whole) > 0)
+            name: fitter.fit(settings.least_z, volumes, units=evidence(whole) > 0)
             for name, volumes in _parts(fitter, plan.runs).items()
         }
     if "1" not in parts:
@@ -71,16 +71,18 @@ def fit_prf_maps(
 
     with stage("Assigning receptive fields to the cortex"):
         wedges = rotational_symmetry([run.stimulus for run in plan.runs])
-        seed = options.random_seed
+        seed = plan.seed
         responses = as_responses(whole, parts, radius_deg=radii_deg[1], wedges=wedges, seed=seed)
-        maps = phase_maps(responses, {}, prepared.units, cortices, settings.phase, seed=seed)
+        maps = phase_maps(responses, {}, prepared.units, cortices, assignment, seed=seed)
         maps = with_fit_maps(
-            maps, whole, prepared.units, cortices, remove_scatter=settings.prf.remove_scatter
+            maps, whole, prepared.units, cortices, remove_scatter=settings.remove_scatter
         )
     return MapEstimate(
         method="prf",
         hemispheres=maps,
         eccentricity_range_deg=radii_deg,
+        hrf=fitter.hrf,
+        hrf_estimated=fitter.hrf is not given,
         findings=tuple(findings),
         metrics={
             **{f"hrf_{name}": round(value, 3) for name, value in asdict(fitter.hrf).items()},

@@ -1,8 +1,7 @@
-"""The record of what a participant's results were made from, which also says when to redo them."""
+"""What each of a participant's stages depends on, which also says when to redo it."""
 
-import hashlib
-import json
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -12,48 +11,167 @@ from urllib.parse import quote
 import numpy as np
 
 import retinobids
-from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
+from retinobids.io.derivatives.names import FORMAT_VERSION
 from retinobids.io.derivatives.template import template_files
-from retinobids.io.formats.checksums import checksum, folder_checksums
+from retinobids.io.formats.checksums import digest, folder_checksums
 from retinobids.io.formats.writers import plain
-from retinobids.pipeline.options import Options
 from retinobids.records.plan import Plan
 from retinobids.records.settings import Settings
 from retinobids.retinotopy.stimulus.blocks import Block
 
-GROUP_SECTIONS = ("border_atlas", "template")
-LIBRARIES = ("nibabel", "numba", "numpy", "scipy")
+Record = dict[str, Any]
+# Every stage computes with these.
+_ARRAY_LIBRARIES = ("nibabel", "numba", "numpy", "scipy")
+# The packages that any stage may use. The layers let a stage name the rest.
+_SHARED_PACKAGES = ("core", "surface", "volume", "records", "io", "pipeline")
+_GROUP_SECTIONS = ("border_atlas", "template")
 
 
-def describe_run(plan: Plan, settings: Settings, options: Options) -> dict[str, Any]:
-    """Return all that the results depend on. It holds no date, so equal runs give equal files."""
-    template = options.template
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """All that a stage's result depends on, beside the release.
+
+    Attributes
+    ----------
+    needs
+        Earlier stages.
+    sections, files, facts
+        For a plan: the sections of the settings, the input files, and any other plain values.
+    packages
+        Of our own code. They tell apart two checkouts of one version, whose results may differ.
+    """
+
+    needs: tuple[str, ...] = ()
+    sections: Callable[[Plan], Iterable[str]] = lambda plan: ()
+    files: Callable[[Plan], Iterable[Path]] = lambda plan: ()
+    facts: Callable[[Plan], Record] = lambda plan: {}
+    libraries: tuple[str, ...] = ()
+    packages: tuple[str, ...] = ()
+
+
+def _map_sections(plan: Plan) -> list[str]:
+    used = {
+        "alignment": bool(plan.runs),
+        "phase": bool(plan.runs),
+        "prf": plan.method == "prf",
+        "distortion": any(plan.corrections),
+    }
+    return [section for section, is_used in used.items() if is_used]
+
+
+def _map_facts(plan: Plan) -> Record:
+    corrections = [each and (each.source.name, asdict(each.encoding)) for each in plan.corrections]
+    return {
+        "source": plan.source,
+        "method": plan.method,
+        "angle_convention": plan.angle_convention,
+        "slice_timing": plan.slice_timing or plan.source != "raw",
+        "corrections": corrections if any(corrections) else [],
+        "random_seed": plan.seed if plan.runs else None,
+        "stimuli": _stimuli(plan),
+    }
+
+
+STAGES = {
+    "surfaces": Stage(
+        sections=lambda plan: () if plan.surfaces else ("segmentation",),
+        files=lambda plan: plan.anatomy_files,
+        # These decide whether given surfaces that fit poorly are moved, or refused.
+        facts=lambda plan: {"use": plan.surfaces and [bool(plan.runs), plan.uses_voxels]},
+        libraries=("nilearn", "nitransforms", "scikit-image"),
+    ),
+    "prediction": Stage(
+        needs=("surfaces",),
+        files=lambda plan: template_files(plan.template) if plan.template else (),
+        packages=("retinotopy", "atlas"),
+    ),
+    "maps": Stage(
+        needs=("surfaces",),
+        sections=_map_sections,
+        files=lambda plan: plan.functional_files,
+        facts=_map_facts,
+        libraries=("nilearn", "scikit-image"),
+        packages=("retinotopy",),
+    ),
+    "areas": Stage(
+        needs=("maps", "prediction"),
+        sections=lambda plan: ("areas",),
+        libraries=("libigl", "trimesh"),
+        packages=("retinotopy", "atlas"),
+    ),
+    # The corrections, tables, files and report. The report shows the plan and every setting.
+    "outputs": Stage(
+        needs=("areas",),
+        sections=lambda plan: [
+            each.name for each in fields(Settings) if each.name not in _GROUP_SECTIONS
+        ],
+        files=lambda plan: plan.protocol_files,
+        facts=lambda plan: {
+            "dataset": plan.dataset_name,
+            "sessions": plan.sessions,
+            "findings": [(each.code, each.runs) for each in plan.findings],
+        },
+        libraries=("jinja2", "matplotlib", "pillow"),
+        packages=("retinotopy", "report"),
+    ),
+}
+
+
+def describe_stage(
+    name: str,
+    plan: Plan,
+    settings: Settings,
+    earlier: Mapping[str, Record],
+    checksum_of: Callable[[Path], str],
+    **facts: Any,
+) -> Record:
+    """Return what a stage depends on, and under ``Key`` the digest of it all.
+
+    Files count by their names and contents, not by where they are mounted.
+    """
+    stage = STAGES[name]
+    record = plain(
+        {
+            "Version": retinobids.__version__,
+            "Code": digest([_code_digest(each) for each in _SHARED_PACKAGES + stage.packages]),
+            "Libraries": {
+                each: metadata.version(each) for each in _ARRAY_LIBRARIES + stage.libraries
+            },
+            "Needs": {each: earlier[each]["Key"] for each in stage.needs},
+            "Settings": {each: asdict(getattr(settings, each)) for each in stage.sections(plan)},
+            "Files": [(path.name, checksum_of(path)) for path in stage.files(plan)],
+            "Facts": stage.facts(plan) | facts,
+        }
+    )
+    return {"Key": digest(record), **record}
+
+
+def describe_run(
+    plan: Plan, stages: Mapping[str, Record], inputs: Mapping[str, str], ignored: Iterable[str]
+) -> Record:
+    """Return a participant's provenance. It holds no date, so equal runs give equal files."""
+    outputs = stages["outputs"]
     record = {
         "FormatVersion": FORMAT_VERSION,
         "Version": retinobids.__version__,
-        "Code": _code_digest(),
-        "Libraries": {name: metadata.version(name) for name in LIBRARIES},
+        "Code": digest([stage["Code"] for stage in stages.values()]),
+        "Libraries": {k: v for stage in stages.values() for k, v in stage["Libraries"].items()},
         "Options": {
             "source": plan.source,
             "method": plan.method,
-            "angle_convention": options.angle_convention,
-            "ignore": sorted(options.ignore),
-            "random_seed": options.random_seed,
+            "angle_convention": plan.angle_convention,
+            "ignore": sorted(ignored),
+            "random_seed": plan.seed,
         },
-        "Settings": {k: v for k, v in asdict(settings).items() if k not in GROUP_SECTIONS},
-        "Stimuli": {run.name: [_block(block) for block in run.stimulus] for run in plan.runs},
-        "Inputs": {source_uri(path, options.bids_dir): checksum(path) for path in plan.input_files},
-        "Template": template and folder_checksums(template, template_files(template)),
+        "Sessions": plan.sessions,
+        "Settings": outputs["Settings"],
+        "Stimuli": _stimuli(plan),
+        "Inputs": inputs,
+        "Template": plan.template
+        and folder_checksums(plan.template, template_files(plan.template)),
+        "Stages": {name: stage["Key"] for name, stage in stages.items()},
     }
     return plain(record)
-
-
-def is_current(record: dict[str, Any], stored: dict[str, Any], paths: ParticipantPaths) -> bool:
-    """Return whether the `stored` provenance matches `record`, and its files are untouched."""
-    if any(stored.get(key) != value for key, value in record.items()):
-        return False
-    files = [paths.folder / name for name in stored["Files"]]
-    return paths.report.is_file() and folder_checksums(paths.folder, files) == stored["Files"]
 
 
 def source_uri(path: Path, bids_dir: Path) -> str:
@@ -65,19 +183,15 @@ def source_uri(path: Path, bids_dir: Path) -> str:
 
 
 @cache
-def _code_digest() -> str:
-    """Tell apart two checkouts of one version, whose results may differ."""
-    package = Path(retinobids.__file__).parent
-    return _digest(json.dumps(folder_checksums(package, package.rglob("*.py"))).encode())
+def _code_digest(package: str) -> str:
+    folder = Path(retinobids.__file__).parent / package
+    files = (path for path in folder.rglob("*") if "__pycache__" not in path.parts)
+    return digest(folder_checksums(folder, files))
 
 
-def _block(block: Block) -> dict[str, Any]:
-    values = {
-        key: _digest(value.tobytes()) if isinstance(value, np.ndarray) else value
-        for key, value in vars(block).items()
-    }
-    return {"stimulus": type(block).__name__.lower(), **values}
+def _stimuli(plan: Plan) -> Record:
+    def described(block: Block) -> Record:
+        values = {k: digest(v) if isinstance(v, np.ndarray) else v for k, v in vars(block).items()}
+        return {"stimulus": type(block).__name__.lower(), **values}
 
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+    return {run.name: list(map(described, run.stimulus)) for run in plan.runs}

@@ -1,74 +1,82 @@
 """The participant level for one person: skip what is current, and publish all or nothing."""
 
-from typing import Any
+from collections.abc import Mapping
+from pathlib import Path
 
-from retinobids.core.errors import InputError, RetinobidsError
+from retinobids.core.cortex import Hemi
+from retinobids.core.errors import RetinobidsError
 from retinobids.core.findings.finding import Finding, log_findings
 from retinobids.core.progress import log
 from retinobids.execution.jobs import Outcome
-from retinobids.io.config import load_settings
 from retinobids.io.derivatives.description import write_description
-from retinobids.io.derivatives.edits import find_edits, keep_users_files
+from retinobids.io.derivatives.edits import Edit, find_edits
 from retinobids.io.derivatives.names import ParticipantPaths
-from retinobids.io.derivatives.stored import NewerFormatError, load_participant, read_provenance
-from retinobids.io.formats.atomic import exclusive, staged_folder
+from retinobids.io.derivatives.ownership import Ledger, keep_changed_files
+from retinobids.io.derivatives.publishing import exclusive, staged_folder
+from retinobids.io.derivatives.stored import load_participant
+from retinobids.io.derivatives.template import describe_borrowed_atlas
 from retinobids.io.formats.checksums import folder_checksums
 from retinobids.io.formats.writers import write_json
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.analysis import analyse_participant
 from retinobids.pipeline.participant.outputs import write_outputs
-from retinobids.pipeline.participant.provenance import describe_run, is_current
-from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.pipeline.participant.provenance import STAGES
+from retinobids.pipeline.participant.rerun import Rerun
+from retinobids.records.participant import ParticipantResult
 
 
 def run_participant(options: Options, label: str) -> None:
     """Bring a participant's derivatives up to date."""
-    settings = load_settings(options.config)
-    plan = plan_participant(options, label)
-    record = describe_run(plan, settings, options)
     paths = ParticipantPaths(options.output_dir, label)
-    write_description(options.output_dir, options.bids_dir)
-    with exclusive(options.output_dir, paths.subject):
-        stored = _stored_provenance(paths)
-        if is_current(record, stored, paths):
+    with exclusive(paths.root, paths.subject):
+        rerun = Rerun(options, label)
+        write_description(paths.root, options.bids_dir)
+        if not rerun.to_run:
             log.info("The results are up to date: skipped.")
-            quality = load_participant(options.output_dir, label).quality
+            quality = load_participant(paths.root, label).quality
             log_findings(Finding(**entry) for entry in quality["findings"])
             return
-        edits = find_edits(paths, stored["Files"])
-        result = analyse_participant(plan, settings, options, edits)
-        if options.template is not None:
-            from retinobids.io.derivatives.template import describe_borrowed_atlas
-
-            describe_borrowed_atlas(options.output_dir, options.template)
-        with staged_folder(options.output_dir, paths.subject) as staging:
-            new = ParticipantPaths(staging, label)
-            findings = write_outputs(new, result, settings, options)
-            written = folder_checksums(new.folder)
-            # A correction saved while this run worked is kept too, and taken up by the next.
-            keep_users_files(paths, new, find_edits(paths, stored["Files"]), stored["Files"])
-            for edit in edits.values():
-                written |= {name: sha for name, sha in edit.checksums.items() if name in written}
-            write_json(new.provenance, record | {"Files": written})
+        if reused := [name for name in STAGES if name not in rerun.to_run]:
+            log.info("Reusing the stored %s", ", ".join(reused))
+        result = analyse_participant(
+            rerun.plan, rerun.settings, options.nprocs, rerun.edits, rerun.run_stage
+        )
+        findings = _publish(rerun, result.adding(rerun.findings), options)
     log_findings(findings)
 
 
-def _stored_provenance(paths: ParticipantPaths) -> dict[str, Any]:
-    try:
-        return read_provenance(paths)
-    except NewerFormatError:
-        raise
-    except InputError:  # Absent or unfinished results are simply made again.
-        return {"Files": {}}
+def _publish(rerun: Rerun, result: ParticipantResult, options: Options) -> tuple[Finding, ...]:
+    paths, ledger = rerun.paths, Ledger(rerun.paths.root, rerun.paths.subject)
+
+    def users_files(edits: Mapping[Hemi, Edit]) -> list[Path]:
+        return [p for edit in edits.values() for p in edit.files if not ledger.is_untouched(p)]
+
+    def latest_edits() -> list[Path]:
+        # A correction that was saved while this run worked is kept too, and taken up by the next.
+        return users_files(find_edits(paths, rerun.provenance["Files"]))
+
+    edited = users_files(rerun.edits)
+    staying = {*edited, *latest_edits()}
+    changed = [path for path in ledger.changed_files() if path not in staying]
+    result = result.adding(keep_changed_files(paths.root, changed))
+    if result.plan.template is not None:
+        describe_borrowed_atlas(paths.root, result.plan.template)
+    with staged_folder(paths.root, paths.subject, latest_edits) as staging:
+        new = ParticipantPaths(staging, paths.label)
+        findings = write_outputs(new, result, rerun.settings, options.bids_dir, options.nprocs)
+        as_read = {k: v for edit in rerun.edits.values() for k, v in edit.checksums.items()}
+        written = folder_checksums(new.folder)
+        written |= {name: as_read[name] for name in map(paths.relative, edited)}
+        write_json(new.provenance, rerun.describe() | {"Files": written})
+        rerun.store(new)
+    return findings
 
 
 def earlier_outcome(options: Options, label: str) -> Outcome | None:
-    """Return the outcome of an earlier run whose results are still current, if there is one."""
+    """Return the outcome of an earlier run that is still current, so that no job waits for it."""
     try:
         stored = load_participant(options.output_dir, label)
-        plan = plan_participant(options, label)
-        record = describe_run(plan, load_settings(options.config), options)
-        if is_current(record, stored.provenance, stored.paths):
+        if not Rerun(options, label).to_run:
             return Outcome(stored.paths.subject, warnings=len(stored.quality["warnings"]))
     except (RetinobidsError, OSError):
         pass  # The participant's job meets the same fault, and reports it.

@@ -1,5 +1,7 @@
 """A participant's surfaces: read and placed on the T1w, or built from it."""
 
+from dataclasses import replace
+
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 
@@ -23,6 +25,8 @@ from retinobids.io.inputs.cortices import StoredCortices, moved, read_cortices
 from retinobids.io.inputs.fmriprep import read_tissue_probabilities
 from retinobids.records.plan import Plan
 from retinobids.records.sources import TissueMaps
+from retinobids.records.stages import SurfaceOrigin, Surfaces
+from retinobids.volume.grids import cropped_around
 from retinobids.volume.registration.surfaces import (
     GOOD_FIT,
     NO_FIT,
@@ -30,16 +34,33 @@ from retinobids.volume.registration.surfaces import (
     boundary_probes,
     register_to_t1w,
 )
-from retinobids.volume.segmentation.block import OccipitalBlock, cut_block
+from retinobids.volume.segmentation.block import cut_block
 from retinobids.volume.segmentation.checks import Inspection
 from retinobids.volume.segmentation.grids import unit_range
 from retinobids.volume.segmentation.lobes import build_lobe, find_white_matter
-from retinobids.volume.segmentation.masks import BlockPriors, template_priors, with_own_tissues
+from retinobids.volume.segmentation.masks import template_priors, with_own_tissues
 from retinobids.volume.segmentation.placement import place_template
 from retinobids.volume.segmentation.settings import SegmentationSettings
 from retinobids.volume.segmentation.tissues import classify_tissues
 
 _SWAPPED_MM = 10.0
+# The report's slices reach this far beyond built surfaces.
+_SHOWN_MARGIN_MM = 25.0
+
+
+def make_surfaces(plan: Plan, settings: SegmentationSettings, nprocs: int) -> Surfaces:
+    """Return the surfaces that the plan names, or else those built from its T1w."""
+    with stage("Reading the anatomy"):
+        t1w = load_t1w(plan)
+        grid = Volume(np.zeros(t1w.shape, np.uint8), t1w.affine) if t1w else None
+        if plan.surfaces is not None:
+            cortices, findings = load_cortices(plan, t1w)
+            origin = plan.surfaces.kind
+            return Surfaces(cortices=cortices, origin=origin, grid=grid, findings=tuple(findings))
+    assert t1w is not None
+    built = build_cortices(t1w, plan.tissue_maps, settings, nprocs, source=plan.t1w)
+    outermost_mm = np.vstack([cortex.pial_mm for cortex in built.cortices.values()])
+    return replace(built, grid=grid, t1w=cropped_around(t1w, outermost_mm, _SHOWN_MARGIN_MM))
 
 
 def build_cortices(
@@ -49,10 +70,8 @@ def build_cortices(
     nprocs: int,
     *,
     source: object = "The T1w",
-) -> tuple[dict[Hemi, Cortex], list[Finding], dict[str, float]]:
-    """Return each occipital lobe's surfaces, what the user should know, and quality metrics.
-
-    Each surface is an open disc in the T1w's scanner RAS.
+) -> Surfaces:
+    """Return each occipital lobe's surfaces, which are open discs.
 
     Raises
     ------
@@ -73,9 +92,11 @@ def build_cortices(
         priors = template_priors(block, template, settings.front_mm)
         inspection.check_coverage(block, priors)
     with stage("Segmenting the back of the brain"):
+        origin: SurfaceOrigin = "t1w"
         if tissue_maps is not None:
-            priors, finding = _use_tissue_maps(tissue_maps, block, priors)
-            inspection.findings.append(finding)
+            own = with_own_tissues(priors, block, read_tissue_probabilities(tissue_maps))
+            inspection.findings.append(_tissue_finding(tissue_maps, used=own is not None))
+            priors, origin = (own, "tissue maps") if own else (priors, "t1w")
         tissues = classify_tissues(block.t1w.data, priors.grey, priors.white, block.voxel_size_mm)
         inspection.check_tissues(tissues)
         white = find_white_matter(tissues, priors, settings)
@@ -87,19 +108,20 @@ def build_cortices(
         )
     for lobe in lobes:
         inspection.check_lobe(lobe)
-    cortices = {lobe.cortex.hemi: lobe.cortex for lobe in lobes}
-    return cortices, inspection.findings, inspection.metrics
+    return Surfaces(
+        cortices={lobe.cortex.hemi: lobe.cortex for lobe in lobes},
+        origin=origin,
+        findings=tuple(inspection.findings),
+        metrics=inspection.metrics,
+    )
 
 
-def _use_tissue_maps(
-    maps: TissueMaps, block: OccipitalBlock, priors: BlockPriors
-) -> tuple[BlockPriors, Finding]:
-    own = with_own_tissues(priors, block, read_tissue_probabilities(maps))
-    if own is None:
-        return priors, TISSUE_MAPS_IGNORED.found(
-            f"{maps.white.name} does not match the T1w, so fMRIPrep's tissue maps were not used."
-        )
-    return own, TISSUE_MAPS.found("fMRIPrep's tissue maps guided the segmentation.")
+def _tissue_finding(maps: TissueMaps, *, used: bool) -> Finding:
+    if used:
+        return TISSUE_MAPS.found("fMRIPrep's tissue maps guided the segmentation.")
+    return TISSUE_MAPS_IGNORED.found(
+        f"{maps.white.name} does not match the T1w, so fMRIPrep's tissue maps were not used."
+    )
 
 
 def load_t1w(plan: Plan) -> Volume | None:
@@ -116,12 +138,12 @@ def load_t1w(plan: Plan) -> Volume | None:
     return image
 
 
-def load_cortices(plan: Plan) -> tuple[dict[Hemi, Cortex], list[Finding]]:
+def load_cortices(plan: Plan, t1w: Volume | None) -> tuple[dict[Hemi, Cortex], list[Finding]]:
     """Return the plan's surfaces in the T1w's scanner RAS, having checked that they fit it."""
     if plan.surfaces is None:
         raise ValueError("this plan has no surfaces to load; they must be built")
     stored = read_cortices(plan.surfaces)
-    cortices, findings = place_on_t1w(plan, stored, load_t1w(plan))
+    cortices, findings = place_on_t1w(plan, stored, t1w)
     return cortices, [*stored.findings, *findings]
 
 
@@ -184,12 +206,11 @@ def _judge(plan: Plan, fit: float) -> list[Finding]:
         if fit
         else "the image shows nothing where they lie"
     )
-    uses_voxels = any(len(run.shape) == 4 for run in plan.runs)
-    if uses_voxels and fit < NO_FIT:
+    if plan.uses_voxels and fit < NO_FIT:
         fault = f"these surfaces do not fit {plan.t1w.name}: {seen}"
         raise InputError(plan.surfaces.folder, fault, SURFACES_MISFIT.remedy)
     message = f"The surfaces in {plan.surfaces.folder} fit {plan.t1w.name} poorly: {seen}."
-    if uses_voxels:
+    if plan.uses_voxels:
         return [SURFACES_MISFIT.found(message)]
     return [
         SURFACES_MISFIT.found(

@@ -1,6 +1,6 @@
 """Which runs are corrected for distortion, and with what, decided before any voxel is read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,22 +15,14 @@ from retinobids.core.findings.distortion import (
 from retinobids.core.findings.finding import Finding
 from retinobids.io.formats.images import read_header
 from retinobids.io.inputs import fieldmap_metadata as sidecar
-from retinobids.io.inputs.fieldmaps import FieldSource, Link, link_field_maps, require_complete
-from retinobids.records.plan import Plan
-from retinobids.records.sources import BidsFile
+from retinobids.io.inputs.fieldmaps import Link, link_field_maps, require_complete
+from retinobids.records.plan import Plan, PlannedCorrection
+from retinobids.records.sources import BidsFile, FieldSource
 from retinobids.volume.fields.warp import Encoding
 
 _MOST_READOUT_DISAGREEMENT = 1.2
 # Two encodings can be compared if their unit directions lie this far apart: 1.41 is a right angle.
 _LEAST_OPPOSITION = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class PlannedCorrection:
-    """A run's field map, and its own encoding along its canonical axes."""
-
-    source: FieldSource
-    encoding: Encoding
 
 
 def plan_corrections(plan: Plan) -> tuple[list[PlannedCorrection | None], list[Finding]]:

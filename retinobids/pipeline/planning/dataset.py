@@ -74,6 +74,8 @@ def _selected_labels(options: Options) -> list[str]:
     fmriprep_dir = find_fmriprep(options.bids_dir, options.fmriprep_dir)
     # Where raw images may not be shared, participants exist only in the derivatives.
     folders = [fmriprep_dir, options.maps_dir]
+    if options.output_dir.is_dir():
+        folders.append(options.output_dir)
     if options.template:
         folders += subjects_folders(options.bids_dir, options.fs_subjects_dir, fmriprep_dir)
     known = {

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from retinobids.core.errors import MissingInputError, NoMatchError
 from retinobids.core.findings.dataset import ANATOMY_ONLY, RAW_RUNS_USED, RUNS_MISSING
 from retinobids.core.findings.finding import Finding
 from retinobids.core.findings.protocol import RUNS_LEFT_OUT
-from retinobids.io.inputs.dataset import ParticipantIndex
-from retinobids.io.inputs.entities import describe_query
+from retinobids.io.inputs.dataset import ParticipantIndex, all_run_entities
+from retinobids.io.inputs.entities import describe_query, matches
 from retinobids.io.inputs.filters import nearest_values
 from retinobids.io.inputs.fmriprep import FSAVERAGE_VERTICES, FmriprepIndex
 from retinobids.io.inputs.freesurfer import find_template_spheres, subjects_folders
 from retinobids.io.protocol.blocks import StimulusBuilder, require_complete
+from retinobids.io.protocol.hints import hints_from_words
 from retinobids.io.protocol.reader import (
     DEFAULT_PATH,
     Protocol,
@@ -44,6 +46,7 @@ def plan_functional(
 
     `found` are all the participant's runs, before any filter.
     """
+    roots = [options.bids_dir, *([fmriprep.root] if fmriprep else [])]
     path = find_protocol(options.bids_dir, options.protocol)
     protocol = read_protocol(path) if path else None
     descriptions = {
@@ -52,13 +55,12 @@ def plan_functional(
         if protocol and (description := protocol.describe(run.file.entities)) is not None
     }
     if protocol is None or not descriptions:
-        if options.template is None:
+        if options.template is None or _protocol_is_at_fault(protocol, chosen, roots):
             raise _nothing_to_analyse(options, protocol, chosen, raw, fmriprep)
         reason = "no protocol describes any of its runs" if chosen else "it has no runs"
         message = f"sub-{plan.label} gets only the template's prediction, since {reason}."
         return replace(plan, findings=(*plan.findings, ANATOMY_ONLY.found(message)))
 
-    roots = [options.bids_dir, *([fmriprep.root] if fmriprep else [])]
     findings = check_entries(protocol, plan.label, [run.file.entities for run in found], roots)
     if left_out := [run for run in chosen if run.name not in descriptions]:
         message = f"Left out, since the protocol gives them no stimulus: {_names(left_out)}."
@@ -90,9 +92,27 @@ def plan_functional(
         method=choose_method(planned, options.method),
         runs=tuple(planned),
         fsaverage_spheres=spheres,
-        input_files=(*protocol.files, *builder.files, *spheres.values()),
+        protocol_files=(*protocol.files, *builder.files),
         findings=(*plan.findings, *findings, *builder.findings),
     )
+
+
+def _protocol_is_at_fault(
+    protocol: Protocol | None, runs: Sequence[FoundRun], roots: Sequence[Path]
+) -> bool:
+    """Tell a missing or misspelt protocol from a participant whose runs are of other tasks."""
+    if not runs:
+        return False
+    tasks = {run.file.entities.get("task", "") for run in runs}
+    if any(hints_from_words(task, "").get("stimulus", ("none",))[0] != "none" for task in tasks):
+        return protocol is None or not _is_named(protocol, runs)
+    everyones = (entities for root in roots for entities in all_run_entities(root))
+    return protocol is not None and not any(map(protocol.describe, everyones))
+
+
+def _is_named(protocol: Protocol, runs: Sequence[FoundRun]) -> bool:
+    """Whether an entry speaks of any of `runs`, as one does that leaves them out."""
+    return any(matches(run.file.entities, e.query) for run in runs for e in protocol.entries)
 
 
 def _runs_in(

@@ -11,6 +11,7 @@ from retinobids.core.errors import (
 )
 from retinobids.core.findings.anatomy import SURFACES_FROM_T1W
 from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.outputs import SESSIONS_SELECTED
 from retinobids.io.inputs.dataset import (
     ParticipantIndex,
     participant_labels,
@@ -22,9 +23,10 @@ from retinobids.io.inputs.fmriprep import SPACES, FmriprepIndex, find_fmriprep
 from retinobids.io.inputs.maps.files import find_maps
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.planning.anatomy import find_anatomy
+from retinobids.pipeline.planning.corrections import plan_corrections
 from retinobids.pipeline.planning.functional import plan_functional
 from retinobids.pipeline.planning.runs import FoundRun, find_runs
-from retinobids.records.plan import Plan
+from retinobids.records.plan import Plan, name_sessions
 from retinobids.records.sources import BidsFile
 
 
@@ -56,6 +58,11 @@ def plan_participant(options: Options, label: str) -> Plan:
         t1w=anatomy.t1w,
         surfaces=anatomy.surfaces,
         tissue_maps=anatomy.tissue_maps,
+        selected_sessions=options.session_labels,
+        slice_timing="slicetiming" not in options.ignore,
+        angle_convention=options.angle_convention,
+        template=options.template,
+        seed=options.random_seed,
         findings=anatomy.findings,
     )
     if options.maps_dir:
@@ -66,10 +73,19 @@ def plan_participant(options: Options, label: str) -> Plan:
         plan = replace(plan, source="maps", map_files=files)
     else:
         plan = plan_functional(plan, options, found, chosen, raw, fmriprep, _usable_spaces(plan))
+    findings = [*plan.findings, *_check_anatomy(plan, options), *_selection_findings(plan)]
     if plan.source == "raw" and "fieldmaps" not in options.ignore:
         plan = replace(plan, fieldmap_files=_field_maps(plan, raw, filters.get("fmap", {})))
-    findings = (*plan.findings, *_check_anatomy(plan, options))
-    return replace(plan, input_files=_input_files(plan), findings=tuple(dict.fromkeys(findings)))
+        corrections, remarks = plan_corrections(plan)
+        plan, findings = replace(plan, corrections=tuple(corrections)), findings + remarks
+    return replace(plan, findings=tuple(dict.fromkeys(findings)))
+
+
+def _selection_findings(plan: Plan) -> list[Finding]:
+    if not (plan.selected_sessions and plan.sessions):
+        return []
+    message = f"These results are of {name_sessions(plan.sessions)} alone, by --session-label."
+    return [SESSIONS_SELECTED.found(message)]
 
 
 def _field_maps(plan: Plan, raw: ParticipantIndex, query: Query) -> tuple[BidsFile, ...]:
@@ -135,16 +151,3 @@ def _check_anatomy(plan: Plan, options: Options) -> list[Finding]:
         )
         return [SURFACES_FROM_T1W.found(message)]
     return []
-
-
-def _input_files(plan: Plan) -> tuple[Path, ...]:
-    paths = [plan.t1w, *(plan.surfaces.files if plan.surfaces else ()), *plan.input_files]
-    paths += vars(plan.tissue_maps).values() if plan.tissue_maps else ()
-    paths += [path for files in plan.map_files.values() for path in files.values()]
-    for run in plan.runs:
-        paths += [run.path, *run.sidecars]
-        if run.preprocessed:
-            paths += [*run.preprocessed.files, run.preprocessed.confounds]
-    for file in (*(echo for run in plan.runs for echo in run.echoes), *plan.fieldmap_files):
-        paths += [file.path, *file.sidecars]
-    return tuple(dict.fromkeys(path for path in paths if path and path.exists()))

@@ -2,7 +2,6 @@
 
 from collections import Counter
 
-from retinobids.pipeline.planning.corrections import plan_corrections
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.retinotopy.stimulus.blocks import Apertures, Block, Wedge
 
@@ -12,7 +11,6 @@ _METHODS = {"phase": "phase (Fourier analysis)", "prf": "prf (population recepti
 def describe_plan(plan: Plan) -> str:
     """Return what was found for a participant and what would be done."""
     lines = [f"T1w: {plan.t1w or 'none'}", f"Surfaces: {_surfaces(plan)}"]
-    findings = list(plan.findings)
     if plan.source == "maps":
         lines.append("Imported maps:")
         lines += [
@@ -31,15 +29,15 @@ def describe_plan(plan: Plan) -> str:
             lines.append(f"  {run.name}: {_acquisition(run)}")
             lines += [f"    {describe_block(block)}" for block in run.stimulus]
         if not version:
-            corrections, remarks = plan_corrections(plan)
-            findings += remarks
-            runs = Counter(f"{c.source.name} ({c.source.kind})" for c in corrections if c)
+            runs = Counter(f"{c.source.name} ({c.source.kind})" for c in plan.corrections if c)
             found = "; ".join(f"{source} for {count} runs" for source, count in runs.items())
-            lines.append(f"Field maps: {found or 'none'}")
+            lines.append(f"Field maps: {found or ('none' if plan.corrections else 'ignored')}")
+            lines += [] if plan.slice_timing else ["Slice timing: ignored"]
         lines.append(f"Method: {_METHODS[plan.method or 'phase']}")
         steps = "" if version else "correct and register the runs, "
         lines.append(f"Would {steps}map the visual field and label the visual areas.")
-    lines += [f"{finding.level.capitalize()}: {finding.message}" for finding in findings]
+    lines += [f"Template: {plan.template}"] if plan.template else []
+    lines += [f"{finding.level.capitalize()}: {finding.message}" for finding in plan.findings]
     return "\n  ".join([f"sub-{plan.label}", *lines])
 
 

@@ -51,6 +51,7 @@ def quality_table(group: GroupResult) -> Table:
 def left_out_table(group: GroupResult) -> list[Table]:
     """Return everyone who is missing from the group or from its template, with the reason."""
     rows = [[label, "everything", reason] for label, reason in group.left_out.items()]
+    rows += [[label, "everything", "Not selected."] for label in group.unselected]
     rows += [
         [member.label, "the template", "No spherical registration (sphere.reg)."]
         for member in group.members

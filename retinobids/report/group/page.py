@@ -67,10 +67,13 @@ def _verdict(group: GroupResult) -> Verdict:
     sentences += [f"There is no {name}." for name in products if name not in made]
     if group.left_out:
         sentences.append(f"Left out: {counted(len(group.left_out), 'participant')}.")
+    if group.unselected:
+        sentences.append(f"Not selected: {counted(len(group.unselected), 'participant')}.")
     if warned:
         sentences.append(f"Included despite warnings: {counted(warned, 'participant')}.")
     detail = " ".join(sentences)
-    figures = [("Included", f"{len(group.members)} of {len(group.members) + len(group.left_out)}")]
+    everyone = len(group.members) + len(group.left_out) + len(group.unselected)
+    figures = [("Included", f"{len(group.members)} of {everyone}")]
     figures += [
         (f"Leave-one-out {row.measure.removeprefix('polar_')}", f"{row.absolute:.2g}°")
         for row in group.errors

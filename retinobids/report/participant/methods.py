@@ -1,6 +1,7 @@
 """A participant's methods paragraph, written from what was really done."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -40,10 +41,13 @@ def _stimuli(result: ParticipantResult) -> str:
 
 
 def _surfaces(result: ParticipantResult) -> str:
-    if result.plan.surfaces is None:
-        tissue = "fMRIPrep's tissue maps" if result.plan.tissue_maps else "the T1-weighted image"
-        return f"White and pial surfaces of the occipital lobes were built from {tissue}."
-    return "Cortical surfaces were read from a FreeSurfer reconstruction (Fischl, 2012)."
+    built = "White and pial surfaces of the occipital lobes were built from the T1-weighted image"
+    return {
+        "freesurfer": "Cortical surfaces were reconstructed by FreeSurfer (Fischl, 2012).",
+        "fmriprep": "Cortical surfaces were FreeSurfer's (Fischl, 2012), as fMRIPrep stores them.",
+        "t1w": f"{built}.",
+        "tissue maps": f"{built}, guided by fMRIPrep's tissue maps.",
+    }[result.surface_origin]
 
 
 def _preprocessing(result: ParticipantResult) -> list[str]:
@@ -56,29 +60,35 @@ def _preprocessing(result: ParticipantResult) -> list[str]:
         ]
     if plan.source != "raw":
         return []
+    corrected, timed = result.preprocessing.distortion_corrected, result.preprocessing.slice_timed
+
+    def in_some(names: Sequence[str]) -> str:
+        return f" in {len(names)} of the {len(plan.runs)} runs" if plan.runs[len(names) :] else ""
+
     return [
         "Head motion was corrected within and across runs, and the mean image was registered "
         "rigidly to the anatomy by mutual information and then by the contrast at the white "
         "surface (Greve and Fischl, 2009).",
-        "Susceptibility distortion was corrected (Vasseur et al., 2010)."
-        if result.metrics.get("distortion_correction")
+        f"Susceptibility distortion was corrected{in_some(corrected)} (Vasseur et al., 2010)."
+        if corrected
         else "Susceptibility distortion was not corrected.",
         "The data were interpolated once.",
-        "Slice times were taken into account." * bool(result.metrics.get("slice_timing")),
+        f"Slice times were taken into account{in_some(timed)}." if timed else "",
     ]
 
 
 def _confounds(result: ParticipantResult, settings: Settings) -> list[str]:
-    alignment, runs = settings.alignment, result.motion
-    dropped = sum(int(run.dropped.sum()) for run in runs)
-    spikes = any((run.framewise_displacement_mm > alignment.spike_mm).any() for run in runs)
-    return [
-        f"Volumes before the steady state were left out ({dropped} in all)." * bool(dropped),
-        f"Volumes with more than {alignment.spike_mm:g} mm of framewise displacement were "
-        "regressed out, up to a quarter of a run." * spikes,
-        "The six motion parameters were nuisance regressors."
-        * (alignment.regress_motion and bool(runs)),
-    ]
+    alignment, runs, sentences = settings.alignment, result.motion, []
+    if dropped := sum(int(run.dropped.sum()) for run in runs):
+        sentences.append(f"Volumes before the steady state were left out ({dropped} in all).")
+    if any((run.framewise_displacement_mm > alignment.spike_mm).any() for run in runs):
+        sentences.append(
+            f"Volumes with more than {alignment.spike_mm:g} mm of framewise displacement were "
+            "regressed out, up to a quarter of a run."
+        )
+    if alignment.regress_motion and runs:
+        sentences.append("The six motion parameters were nuisance regressors.")
+    return sentences
 
 
 def _maps(result: ParticipantResult, settings: Settings) -> list[str]:
@@ -86,24 +96,23 @@ def _maps(result: ParticipantResult, settings: Settings) -> list[str]:
         return []
     if result.maps.method == "imported":
         return ["Maps of polar angle and eccentricity were fitted elsewhere and imported."]
-    metrics = result.maps.metrics
-    if result.maps.method == "prf":
-        origin = "estimated for the participant" if metrics.get("hrf_estimated") else "assumed"
-        peak_s = metrics.get("hrf_peak_s", settings.prf.hrf_peak_s)
+    if hrf := result.maps.hrf:
+        origin = "estimated for the participant" if result.maps.hrf_estimated else "assumed"
         return [
             "An isotropic Gaussian population receptive field was fitted to each time series "
             f"(Dumoulin and Wandell, 2008); the haemodynamic response was {origin}, with its peak "
-            f"at {peak_s:.1f} s.",
+            f"at {hrf.peak_s:.1f} s.",
             _assignment(result, settings),
             "Sizes were corrected for the scatter of centres within each measurement."
-            * settings.prf.remove_scatter,
+            if settings.prf.remove_scatter
+            else "",
         ]
     return [
         "Amplitude and phase at the stimulus frequency were fitted by least squares, with slow "
         "drifts removed (Warnking et al., 2002).",
         "The haemodynamic delay was measured from opposite directions of the stimulus."
-        if metrics.get("assumed_delay_s") is None
-        else f"A haemodynamic delay of {metrics['assumed_delay_s']:g} s was assumed.",
+        if result.maps.assumed_delay_s is None
+        else f"A haemodynamic delay of {result.maps.assumed_delay_s:g} s was assumed.",
         _assignment(result, settings),
     ]
 
@@ -118,7 +127,8 @@ def _assignment(result: ParticipantResult, settings: Settings) -> str:
             "Maps on the mid-thickness surface were estimated by modelling each "
             f"{'voxel' if in_volume else 'time series'} as a mixture of the cortex that it covers."
         )
-    near = f" and within {phase.max_distance_mm:g} mm of the mid-thickness surface" * in_volume
+    near = f" and within {phase.max_distance_mm:g} mm of the mid-thickness surface"
+    near = near if in_volume else ""
     return (
         f"Responses with an SNR above {phase.min_snr:g}{near} were averaged, weighted by squared "
         f"SNR and a geodesic Gaussian (sigma {phase.sigma_mm:g} mm)."
@@ -136,7 +146,7 @@ def _areas(result: ParticipantResult, settings: Settings) -> list[str]:
         if settings.areas.method == "model"
         else "The occipital cortex was flattened, and areas were labelled from the sign of the "
         "visual field ratio (Warnking et al., 2002).",
-        f"The {' and '.join(edited)} labels were then corrected by the user." * bool(edited),
+        f"The {' and '.join(edited)} labels were then corrected by the user." if edited else "",
     ]
 
 
@@ -145,16 +155,25 @@ def _measurements(measurements: Measurements, settings: Settings) -> list[str]:
     in_band = any(np.isfinite(row.band_area_mm2) for row in measurements.areas)
     comparisons = {row.comparison == SPLIT_HALF for row in measurements.reliability}
     between = ["two halves of the data" if half else "sessions" for half in sorted(comparisons)]
-    return [
-        f"Surface areas were measured at mid-thickness between {band.band_inner_deg:g}° and "
-        f"{band.band_outer_deg:g}° of eccentricity." * in_band,
-        f"Linear magnification was computed from the surface area in bins of {band.bin_octaves:g} "
-        "octaves of eccentricity E, and fitted by A / (E + e₂) (Horton and Hoyt, 1991)."
-        * bool(measurements.bins),
-        "Where the band came near an edge of the stimulus, its area was taken from that curve."
-        * any(row.band_fitted_fraction > 0 for row in measurements.areas),
-        f"Reliability was assessed between {' and between '.join(between)}." * bool(between),
-    ]
+    sentences = []
+    if in_band:
+        sentences.append(
+            f"Surface areas were measured at mid-thickness between {band.band_inner_deg:g}° and "
+            f"{band.band_outer_deg:g}° of eccentricity."
+        )
+    if measurements.bins:
+        sentences.append(
+            "Linear magnification was computed from the surface area in bins of "
+            f"{band.bin_octaves:g} octaves of eccentricity E, and fitted by A / (E + e₂) (Horton "
+            "and Hoyt, 1991)."
+        )
+    if any(row.band_fitted_fraction > 0 for row in measurements.areas):
+        sentences.append(
+            "Where the band came near an edge of the stimulus, its area was taken from that curve."
+        )
+    if between:
+        sentences.append(f"Reliability was assessed between {' and between '.join(between)}.")
+    return sentences
 
 
 def _prediction(result: ParticipantResult) -> str:
@@ -162,4 +181,4 @@ def _prediction(result: ParticipantResult) -> str:
         "Maps of V1 to V3 were predicted from anatomy by resampling a group template through the "
         "spherical registration (Benson et al., 2014)."
     )
-    return sentence * bool(result.prediction)
+    return sentence if result.prediction else ""

@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 from retinobids import __version__
 from retinobids.records.participant import ParticipantResult
+from retinobids.records.plan import name_sessions
 from retinobids.records.settings import Settings
 from retinobids.report.figures.map_plates import MAIN_MAPS, PREDICTED_MAPS, QUALITY_MAPS, FlatMaps
 from retinobids.report.figures.runs import motion_plate, spectrum_plate
@@ -65,4 +66,5 @@ def _subtitle(result: ParticipantResult) -> str:
     plan = result.plan
     runs = counted(len(plan.runs), f"{SOURCES.get(plan.source)} run") if plan.runs else ""
     method = METHODS[result.maps.method] if result.maps else "anatomy only"
-    return " · ".join(filter(None, [plan.dataset_name, runs, method, f"retinobids {__version__}"]))
+    parts = [plan.dataset_name, name_sessions(plan.sessions), runs, method]
+    return " · ".join(filter(None, [*parts, f"retinobids {__version__}"]))

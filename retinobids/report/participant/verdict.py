@@ -29,7 +29,13 @@ def participant_verdict(
     if not found:
         return _without_areas(result, figures)
 
-    present = {(row.hemi, row.name) for row in found}
+    # An area that the user removed was found all the same.
+    present = {(row.hemi, row.name) for row in found} | {
+        (hemi, name)
+        for hemi, areas in result.areas.items()
+        for name, key in AREA_LABELS.items()
+        if areas.replaced and key in areas.automatic_labels
+    }
     missing = {
         side: [name for name in AREA_LABELS if (hemi, name) not in present]
         for hemi, side in HEMI_NAMES.items()
@@ -39,7 +45,7 @@ def participant_verdict(
         for side, names in missing.items()
         if names
     )
-    detail = f"Not found: {absent}." if absent else "All seven areas are labelled on both sides."
+    detail = f"Not found: {absent}." if absent else "All seven areas were found on both sides."
     edited = sorted({HEMI_NAMES[row.hemi] for row in measurements.areas if row.edited})
     if edited:
         detail += f" The {' and '.join(edited)} labels were edited by the user."

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.findings.finding import Finding
@@ -95,7 +95,9 @@ def measure_orientation(
         measured["ipsilateral_share"] = areas[np.abs(angle) > 100].sum() / areas.sum()
     edges = edges[np.isfinite(eccentricity[edges]).all(axis=1)]
     if len(edges):
-        ranks = stats.rankdata(eccentricity, nan_policy="omit")
+        from scipy.stats import rankdata  # Half a second to import, which a rerun is spared.
+
+        ranks = rankdata(eccentricity, nan_policy="omit")
         measured["grows_forwards"] = _correlation(ranks, points[:, 1], points[:, 2])
         measured["eccentricity_seam"] = _seam(eccentricity[edges])
     return Orientation(**{name: round(float(value), 3) for name, value in measured.items()})

@@ -1,7 +1,7 @@
 """How far correction moved each responsive voxel, through space and along the cortex."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,7 @@ class VoxelMoves:
     Attributes
     ----------
     hemi, vertex, area
-        (2, n) of the nearest vertex. Areas are those of the corrected data.
+        (2, n) of the nearest vertex. Areas are 0 until `in_areas` gives them.
     euclidean_mm, geodesic_mm
         (n,) between the two vertices.
     phase_difference_deg
@@ -47,12 +47,18 @@ class VoxelMoves:
         """The paper's R, geodesic over Euclidean; 1 for a voxel that kept its vertex."""
         return _ratio(self.geodesic_mm, self.euclidean_mm)
 
+    def in_areas(self, labels: Mapping[Hemi, np.ndarray]) -> "VoxelMoves":
+        """Return the moves with the areas that each hemisphere's `labels` give their vertices."""
+        area = np.zeros_like(self.area)
+        for hemi, own in labels.items():
+            area[self.hemi == hemi] = own[self.vertex[self.hemi == hemi]]
+        return replace(self, area=area)
+
 
 def voxel_moves(
     positions_mm: np.ndarray,
     responses: Mapping[str, np.ndarray],
     cortices: Mapping[Hemi, Cortex],
-    labels: Mapping[Hemi, np.ndarray],
     *,
     cross_bank_ratio: float,
 ) -> VoxelMoves:
@@ -84,7 +90,7 @@ def voxel_moves(
     return VoxelMoves(
         hemi=np.array(list(cortices))[side],
         vertex=nodes - np.cumsum([0, *sizes])[side],
-        area=np.concatenate([labels[hemi] for hemi in cortices])[nodes].astype(int),
+        area=np.zeros(nodes.shape, int),
         euclidean_mm=euclidean_mm,
         geodesic_mm=geodesic_mm,
         phase_difference_deg={

@@ -34,7 +34,12 @@ class PhaseSettings(Checked):
         least=0.3,
         most=10,
     )
-    min_snr: float = setting(2.0, "`nearest` leaves out voxels below this SNR.", least=0, most=100)
+    min_snr: float = setting(
+        2.0,
+        "Vertices below this SNR get no estimate, and `nearest` leaves out such voxels.",
+        least=0,
+        most=100,
+    )
     max_distance_mm: float = setting(
         2.5,
         "`nearest` leaves out voxels that lie farther than this from mid-thickness.",

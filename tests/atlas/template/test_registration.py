@@ -174,7 +174,7 @@ def test_measured_pooled_maps_are_fitted_closer_than_by_the_authors_without_a_fo
     patch, pooled = benson.patch_and_map(benson.read_maps(shared, "pooled"))
     registration = register(patch, pooled, TemplateSettings())
     angle_deg, eccentricity_deg, vertices = residuals(fitted(registration), pooled)
-    assert angle_deg <= 5.9
-    assert eccentricity_deg <= 0.114
+    assert angle_deg < 2.15  # The README's figures. The authors' own are 5.9 and 0.114.
+    assert eccentricity_deg < 0.035
     assert vertices >= 4000
     assert registration.folded_triangles == 0

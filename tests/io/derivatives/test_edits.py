@@ -3,11 +3,12 @@ import numpy as np
 import pytest
 
 from retinobids.core.errors import InputError
+from retinobids.core.mesh import Mesh
 from retinobids.io.derivatives.edits import find_edits
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.formats.checksums import folder_checksums
 from retinobids.io.formats.labels import read_labels
-from retinobids.io.formats.writers import write_labels
+from retinobids.io.formats.writers import write_labels, write_surface
 
 AUTOMATIC = np.array([0, 1, 1, 2, 7])
 
@@ -65,3 +66,29 @@ def test_deleting_the_edited_file_returns_to_the_automatic_labels(paths):
     written = folder_checksums(paths.folder)
     paths.labels("L").unlink()
     assert find_edits(paths, written) == {}
+
+
+@pytest.mark.parametrize("indices", [(0, 1, 5), (1, 2, 3), (7, 0, 2)])
+def test_a_colour_table_may_have_gaps_and_start_anywhere(tmp_path, indices):
+    def packed(*numbers):
+        return np.array(numbers, ">i4").tobytes()
+
+    def text(name):
+        return packed(len(name) + 1) + name + b"\0"
+
+    content = packed(4, 0, 30, 1, 20, 2, 10, 3, 0) + packed(1, -2, max(indices) + 1) + text(b"lut")
+    content += packed(3)
+    for index, name, red in zip(indices, (b"V1", b"V2v", b"V3A"), (10, 20, 30), strict=True):
+        content += packed(index) + text(name) + packed(red, 0, 0, 0)
+    (tmp_path / "lh.annot").write_bytes(content)
+    assert read_labels(tmp_path / "lh.annot").tolist() == [7, 2, 1, 0]
+
+
+def test_labels_from_another_mesh_of_as_many_vertices_are_refused(paths):
+    points = np.random.default_rng(0).normal(size=(5, 3))
+    write_surface(paths.midthickness("L"), Mesh(points, [[0, 1, 2], [2, 3, 4]]), "L")
+    write_labels(paths.labels("L"), np.ones(5), "L")
+    edit = find_edits(paths, {})["L"]
+    edit.require_same_faces(Mesh(points + 1, [[0, 1, 2], [2, 3, 4]]))
+    with pytest.raises(InputError, match="another surface"):
+        edit.require_same_faces(Mesh(points, [[0, 1, 3], [2, 3, 4]]))

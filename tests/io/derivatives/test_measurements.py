@@ -41,7 +41,7 @@ def test_a_table_from_an_earlier_release_opens(paths):
     table = "hemi\tname\tedited\tindex\tvertices\tsnr\nR\tV1\tfalse\t1\t5\t3.5\n"
     paths.anat("seg-visual_morph.tsv").write_text(table)
     (row,) = read_area_rows(paths)
-    assert row.keys() == vars(V1).keys()
+    assert row.keys() == {*vars(V1), "sessions"}
     assert row["snr"] == 3.5
 
 

@@ -4,8 +4,6 @@ Each archive holds one simulated participant, with the picture emptied, and a te
 """
 
 import json
-import shutil
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -13,15 +11,7 @@ import pytest
 
 from retinobids import api
 from retinobids.io.derivatives.measurements import read_area_rows
-from retinobids.io.derivatives.names import FORMAT_VERSION
 from tests.support.stored_cohort import store_participant
-
-
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
-def released(request, tmp_path):
-    archive = Path(__file__).parents[2] / "data" / f"format-{request.param}.tar.xz"
-    shutil.unpack_archive(archive, tmp_path / "out", filter="data")
-    return tmp_path / "out"
 
 
 def test_a_participant_opens_whole(released):

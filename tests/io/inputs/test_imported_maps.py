@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from retinobids.core.errors import InputError, MissingInputError, UsageError
-from retinobids.pipeline.participant.maps import load_maps
-from retinobids.pipeline.participant.surfaces import load_cortices
+from retinobids.pipeline.participant.maps import import_maps
 from tests.support import small_datasets as small
+from tests.support.small_datasets import stored_cortices
 
 COUNT = 642
 # One point in each hemisphere's upper and lower quadrant, 4 degrees from fixation.
@@ -34,9 +34,10 @@ def write_maps(folder, pattern, hemis="LR", fill=np.nan, **maps):
 
 def load(dataset, folder, **options):
     plan = small.plan_of(dataset, maps_dir=folder, **options)
-    cortices, findings = load_cortices(plan)
+    cortices, findings = stored_cortices(plan)
     assert (plan.source, small.codes([*plan.findings, *findings], "warning")) == ("maps", [])
-    return load_maps(plan, cortices, small.options_for(dataset, maps_dir=folder, **options))
+    found = import_maps(plan, cortices)
+    return {hemi: maps.visual_field for hemi, maps in found.hemispheres.items()}, found.findings
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import json
 import shutil
 from dataclasses import replace
+from itertools import count
 
 import nibabel as nib
 import numpy as np
@@ -12,6 +13,7 @@ from retinobids.core.areas import AREA_LABELS
 from retinobids.core.errors import InputError, MissingInputError, NoMatchError
 from retinobids.core.visual_field import wrap_deg
 from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.publishing import finish_interrupted
 from retinobids.io.derivatives.stored import load_participant
 from retinobids.io.derivatives.template import describe_borrowed_atlas, template_files
 from retinobids.io.formats.tables import read_table
@@ -21,6 +23,8 @@ from retinobids.pipeline.group import template as group_template
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.prediction import predict, prediction_findings
 from tests.support import benson
+from tests.support.commands import killed_at, published
+from tests.support.reports import PageContent
 from tests.support.simulated import person
 from tests.support.stored_cohort import store_cohort, store_participant, with_symmetric_sphere
 
@@ -174,6 +178,78 @@ def test_a_cohort_without_registrations_gets_a_report_and_no_stale_template(motl
     assert not (root / "tpl-fsaverage").exists()
 
 
+def test_a_group_run_keeps_the_users_files_and_the_description_that_predictions_need(
+    motley, tmp_path
+):
+    root = shutil.copytree(motley[0], tmp_path / "out")
+    mine = [root / "group" / "stats.R", root / "tpl-fsaverage" / "anat" / "mine.txt"]
+    for path in (*mine, root / "group" / "leave_one_out.tsv"):
+        path.write_text("mine")
+    for label in ("01", "02"):
+        store_participant(root, f"bare{label}", seed=int(label), change=unregistered, halves=False)
+    said = run(root, labels=("bare01", "bare02"), report=True)
+    assert [path.read_text() for path in mine] == ["mine", "mine"]
+    assert (root / "sourcedata/kept/1/group/leave_one_out.tsv").read_text() == "mine"
+    assert "leave_one_out.tsv" in said["files-kept-aside"]
+    assert [path for path in root.glob("tpl-fsaverage/**/*") if path.is_file()] == mine[1:]
+    assert (root / "atlas-retinobids_description.json").is_file()
+
+    assert "which included sub-01, sub-02, sub-03" in said["selection-replaced"]
+    assert "leaves out sub-01" in said["participants-selected"]
+    assert "leaves out sub-01" in (root / "group" / "seg-visual_morph.json").read_text()
+    page = PageContent((root / "group.html").read_text("utf-8"))
+    assert ["sub-01", "everything", "Not selected."] in page.tables["Left out"]
+
+
+def test_the_rules_for_a_mixed_cohort_are_named(tmp_path):
+    store_cohort(root := tmp_path / "out", 2, hemis="L", change=with_symmetric_sphere, halves=False)
+    store_participant(root, "03", seed=3, hemis="L", halves=False)
+    quality = ParticipantPaths(root, "03").quality
+    quality.write_text(
+        json.dumps(json.loads(quality.read_text()) | {"eccentricity_range_deg": None})
+    )
+    notes = {
+        "coarse-template",
+        "hemispheres-not-pooled",
+        "unknown-stimulus-extent",
+        "grouped-folds",
+    }
+    assert run(root, max_folds=2).keys() >= notes
+
+
+def test_a_table_that_the_participant_level_did_not_write_is_not_pooled(tmp_path):
+    store_cohort(root := tmp_path / "out", 2, change=unregistered, halves=False)
+    ParticipantPaths(root, "01").anat("seg-visual_morph.tsv").write_text("stale")
+    assert "participant-left-out" not in run(root)
+
+
+@pytest.mark.slow
+def test_a_kill_during_the_last_renames_leaves_whole_results(tmp_path):
+    root, parts = tmp_path / "out", ("group", "tpl-fsaverage")
+    store_cohort(root, 3, hemis="L", halves=False)
+    run(root, max_folds=0, report=True)
+    for part in parts:
+        (root / part / "notes.txt").write_text("mine")
+    start, old = shutil.copytree(root, tmp_path / "start"), [published(root / p) for p in parts]
+
+    def subset():
+        run(root, labels=("01", "02"), max_folds=0, report=True)
+
+    subset()
+    new, finished = [published(root / part) for part in parts], published(root)
+    for step in count():
+        shutil.rmtree(root)
+        shutil.copytree(start, root)
+        if not killed_at(step, subset):
+            break
+        for part, *whole in zip(parts, old, new, strict=True):
+            assert {k: v for k, v in published(root / part).items() if k != ".arriving"} in whole
+        finish_interrupted(root)
+        found = {k: v for k, v in published(root).items() if not k.endswith(".arriving")}
+        assert found == (finished if step else published(start))
+    assert step >= 10
+
+
 def test_pooled_left_hemispheres_predict_the_right_through_either_sphere(tmp_path):
     root = tmp_path / "out"
     store_cohort(root, 3, hemis="L", change=with_symmetric_sphere, halves=False)
@@ -236,5 +312,14 @@ def test_imported_measured_maps_give_a_template_that_predicts_them(shared, tmp_p
         )
         assert np.nanmedian(errors) < limit
         assert np.isfinite(errors).sum() > 0.7 * np.isfinite(measured).sum()
+    # Those are the maps that it was fitted to. NYU's come from other people and another scanner.
+    # fsaverage's first 10,242 vertices are fsaverage5's, and Wang's atlas numbers V1 to V3 1 to 6.
+    nyu, wang = (np.load(shared / f"data/nyu/{name}.npz") for name in ("median", "wang2015"))
+    unseen = {"polarangle": nyu["lh_angle"][:10242], "eccentricity": nyu["lh_eccentricity"][:10242]}
+    judged = np.isin(wang["lh"][:10242], range(1, 7)) & (nyu["lh_r2"][:10242] > 0.1)
+    judged &= (unseen["eccentricity"] > 1.5) & (unseen["eccentricity"] < 8)
+    for name, limit in {"polarangle": 12, "eccentricity": 1.0}.items():
+        predicted = values(out / stem.format("hemi-L_space-fsnative", name, "func.gii"))[:10242]
+        assert np.nanmedian(abs(wrap_deg(predicted - unseen[name]))[judged]) < limit
     volume = nib.load(out / stem.format("space-T1w", "eccentricity", "nii.gz")).get_fdata()
     assert np.isfinite(volume).sum() > 1000

@@ -43,7 +43,8 @@ def built(template, tmp_path_factory):
     t1w = heads.reoriented(heads.shaded(moved(read_mni_volume("t1")), 0.3))
     tissues = moved(template.tissues.grey), moved(template.tissues.white)
     maps = heads.write_tissue_maps(tmp_path_factory.mktemp("maps"), *tissues)
-    return t1w, *anatomy.build_cortices(t1w, maps, COARSE, 2)
+    made = anatomy.build_cortices(t1w, maps, COARSE, 2)
+    return t1w, made.cortices, made.findings, made.metrics
 
 
 def test_each_lobe_is_a_disc_on_its_side_behind_the_cut_and_above_the_cerebellum(built):
@@ -136,7 +137,8 @@ def test_a_failure_stops_with_its_reason(template, spoil, reason):
 def test_a_real_head_matches_its_freesurfer_surfaces(shared, case):
     folder = shared / "data/s1"
     t1w, matrix = heads.spoilt_s1(case, read_volume(folder / "T1w.nii.gz"), folder)
-    cortices, findings, _ = anatomy.build_cortices(t1w, None, SegmentationSettings(), 2)
+    made = anatomy.build_cortices(t1w, None, SegmentationSettings(), 2)
+    cortices, findings = made.cortices, made.findings
     assert [finding.level for finding in findings] == ["note"]
     for hemi, cortex in cortices.items():
         white, middle, drawn = heads.freesurfer_surfaces(folder, hemi, matrix)

@@ -44,7 +44,7 @@ def test_correction_improves_the_maps_and_is_assessed(tmp_path):
         errors[name] = score_participant(dataset, tmp_path / name, "01").angle_error_deg
     assert errors["corrected"] < 0.8 * errors["ignored"]
 
-    assert read_distortion(ParticipantPaths(tmp_path / "ignored", "01")) is None
+    assert not list((tmp_path / "ignored").rglob("*distortion*"))
     paths = ParticipantPaths(tmp_path / "corrected", "01")
     figures = read_distortion(paths).figures()
     assert 0.5 < figures["mean_euclidean_mm"] < 6

@@ -65,7 +65,7 @@ def test_maps_are_recovered_without_a_warning(name):
 
 def test_the_papers_assignment_is_selectable():
     estimate = analyse(USUAL, phase=PhaseSettings(assignment="nearest"))
-    assert errors(estimate) < (4, 0.2)
+    assert np.less(errors(estimate), (4, 0.2)).all()
     assert not np.array_equal(found(estimate, "weight"), found(analyse(USUAL), "weight"))
 
 
@@ -86,7 +86,7 @@ def test_opposite_directions_cancel_any_delay():
 def test_one_direction_reports_the_assumed_delay_and_depends_on_it():
     shown = {"wedge": (CCW,), "ring": (EXPANDING,)}
     estimate = analyse(shown)
-    assert errors(estimate) < (6, 0.3)
+    assert np.less(errors(estimate), (6, 0.3)).all()
     assert estimate.metrics["assumed_delay_s"] == 5.3
     assert "delay of 5.3 s was assumed" in estimate.findings[0].message
     later = analyse(shown, phase=PhaseSettings(assumed_delay_s=6.3))

@@ -13,12 +13,12 @@ from retinobids.core.errors import InputError
 from retinobids.core.series import VertexUnits
 from retinobids.io.derivatives.stored import load_participant
 from retinobids.pipeline.demo import Study, score_participant
-from retinobids.pipeline.options import Options
-from retinobids.pipeline.participant.map_checks import check_maps
+from retinobids.pipeline.participant.map_checks import with_checks
 from retinobids.pipeline.participant.prf import fit_prf_maps
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.records.settings import Settings
+from retinobids.retinotopy.prf import solver
 from retinobids.retinotopy.prf.settings import PrfSettings
 from retinobids.retinotopy.stimulus.apertures import FieldGrid, render_apertures
 from retinobids.retinotopy.stimulus.bars import sweeping_bars
@@ -68,9 +68,8 @@ def analyse(shown, described=None, *, sessions=None, settings=GIVEN_HRF, signal_
         units=VertexUnits(dict(zip(HEMIS, rows, strict=True))),
         series=lambda k: scan(shown[k], k, signal_percent),
     )
-    options = Options(bids_dir=Path(), output_dir=Path())
-    maps = fit_prf_maps(plan, prepared, person().cortices, settings, options)
-    findings = [*maps.findings, *check_maps(plan, person().cortices, maps)[0]]
+    maps = fit_prf_maps(plan, prepared, person().cortices, settings.prf, settings.phase, 1)
+    findings = with_checks(maps, plan, person().cortices).findings
     return maps, {finding.code for finding in findings if finding.level == "warning"}
 
 
@@ -181,3 +180,8 @@ def test_raw_bar_runs_give_areas_and_sizes_through_the_command(tmp_path):
         inside = (np.abs(truth.field_map.eccentricity_deg - 4) < 3) & (truth.labels <= 5)
         ratio = (stored.vertex_map(hemi, "size") / truth.size_deg)[inside]
         assert np.nanmedian(ratio) == pytest.approx(1, abs=0.15)
+
+
+def test_fits_that_run_out_of_steps_are_reported(monkeypatch):
+    monkeypatch.setattr(solver, "MAX_STEPS", 1)
+    assert "prf-not-converged" in analyse([BARS])[1]

@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,47 +13,16 @@ import pytest
 from bids import BIDSLayout
 
 from retinobids import api
-from retinobids.cli.main import main
 from retinobids.core.visual_field import wrap_deg
-from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.formats import writers
 from retinobids.io.formats.checksums import folder_checksums
 from retinobids.io.formats.labels import read_labels
 from retinobids.io.inputs.maps.conventions import CONVENTIONS
 from retinobids.pipeline.participant import outputs
-from retinobids.pipeline.participant import run as participant
+from tests.support.commands import command
 from tests.support.released import assert_keeps, output_names
 from tests.support.retinotopies import dice_by_area
 from tests.support.simulated import tiny_dataset
-
-
-def command(bids_dir, output_dir, *flags):
-    return main(
-        [
-            str(bids_dir),
-            str(output_dir),
-            "participant",
-            "--skip-bids-validation",
-            "--nprocs",
-            "1",
-            *flags,
-        ]
-    )
-
-
-@pytest.fixture(scope="module")
-def study(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("study")
-    dataset = tiny_dataset(folder)
-    assert command(dataset.bids_dir, folder / "out") == 0
-    return dataset, folder / "out"
-
-
-@pytest.fixture
-def copy(study, tmp_path):
-    """The dataset, and the paths of a copy of its results."""
-    shutil.copytree(study[1], tmp_path / "out")
-    return study[0].bids_dir, ParticipantPaths(tmp_path / "out", "01")
 
 
 def test_maps_and_areas_match_the_truth_without_a_warning(study):
@@ -120,11 +88,6 @@ def test_the_same_input_gives_the_same_bytes_whatever_the_threads(study, tmp_pat
     assert folder_checksums(tmp_path) == folder_checksums(study[1])
 
 
-def test_a_rerun_skips_what_is_current(copy, monkeypatch):
-    monkeypatch.setattr(participant, "analyse_participant", None)
-    assert command(copy[0], copy[1].root) == 0
-
-
 @pytest.mark.slow
 def test_a_rerun_with_another_radius_changes_eccentricities_and_keeps_strangers(copy, tmp_path):
     bids_dir, paths = copy
@@ -139,8 +102,8 @@ def test_a_rerun_with_another_radius_changes_eccentricities_and_keeps_strangers(
 
 
 @pytest.mark.slow
-def test_a_full_disk_leaves_the_earlier_results_whole(copy, monkeypatch, capsys):
-    bids_dir, paths = copy
+def test_a_full_disk_leaves_the_earlier_results_whole(study, copy, monkeypatch, capsys):
+    bids_dir, paths = study[0].bids_dir, copy[1]
     paths.flat("L").unlink()
     before = folder_checksums(paths.root)
 

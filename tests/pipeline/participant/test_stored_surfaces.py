@@ -7,9 +7,8 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from retinobids.core.errors import InputError
-from retinobids.pipeline.participant.surfaces import load_cortices
 from tests.support import small_datasets as small
-from tests.support.small_datasets import codes, plan_of
+from tests.support.small_datasets import codes, plan_of, stored_cortices
 
 OBLIQUE = Rotation.from_euler("xyz", [12, -5, 8], degrees=True).as_matrix()
 
@@ -25,7 +24,7 @@ def subject(root):
 
 
 def assert_in_place(root, to_t1w=None, atol=1e-3):
-    cortices, findings = load_cortices(plan_of(root))
+    cortices, findings = stored_cortices(plan_of(root))
     for hemi, cortex in cortices.items():
         for name, points in (("white", cortex.white.vertices), ("pial", cortex.pial_mm)):
             expected = apply_affine(
@@ -103,7 +102,7 @@ def test_surfaces_of_another_head_are_refused(root, subject):
     image = small.head(to_head=np.diag([0.7, 1.5, 0.7, 1]))
     small.write_image(root / "sub-01/anat/sub-01_T1w.nii.gz", image, small.T1W_AFFINE)
     with pytest.raises(InputError, match=r"do not fit sub-01_T1w.*another head"):
-        load_cortices(plan_of(root))
+        stored_cortices(plan_of(root))
 
 
 @pytest.mark.parametrize(
@@ -122,4 +121,4 @@ def test_files_that_do_not_belong_together_are_named(root, subject, copies, said
     for source, target in copies.items():
         shutil.copy(original / source, subject / "surf" / target)
     with pytest.raises(InputError, match=said):
-        load_cortices(plan_of(root))
+        stored_cortices(plan_of(root))

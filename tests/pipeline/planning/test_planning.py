@@ -29,9 +29,9 @@ def names(plan):
     return [run.name for run in plan.runs]
 
 
-def test_a_clean_dataset_has_no_findings_and_lists_what_it_reads(root):
+def test_a_clean_dataset_has_no_warning_and_lists_what_it_reads(root):
     plan = plan_of(root)
-    assert (plan.source, plan.method, plan.findings) == ("raw", "phase", ())
+    assert (plan.source, plan.method, codes(plan.findings)) == ("raw", "phase", ["no-field-map"])
     assert [(run.name, run.repetition_time_s) for run in plan.runs] == [
         ("task-ring", 2),
         ("task-wedge", 2),
@@ -53,7 +53,7 @@ def test_sessions_phase_images_and_other_tasks(root):
     assert names(plan) == ["ses-1_task-ring", "ses-2_task-wedge_run-2", "ses-2_task-wedge_run-10"]
     assert "part-mag" in plan.runs[0].path.name
     assert plan.runs[1].metadata == {"RepetitionTime": 2, "TaskName": "wedge", "EchoTime": 0.03}
-    assert codes(plan.findings, "note") == codes(plan.findings) == ["runs-left-out"]
+    assert codes(plan.findings, "note") == codes(plan.findings) == ["runs-left-out", "no-field-map"]
     one = plan_of(root, session_labels=("1",))
     assert (names(one), one.t1w) == (["ses-1_task-ring"], t1w)
     with pytest.raises(NoMatchError, match="Did you mean 'anat'"):
@@ -114,7 +114,9 @@ def test_an_entry_without_runs_is_a_warning_unless_somebody_else_has_them(root):
     assert codes(plan_of(root).findings, "warning") == ["entry-unmatched"]
     write_run(root, "task-ring", label="02")
     assert (
-        codes(plan_of(root).findings) == codes(plan_of(root).findings, "note") == ["entry-unused"]
+        codes(plan_of(root).findings)
+        == codes(plan_of(root).findings, "note")
+        == ["entry-unused", "no-field-map"]
     )
 
 
@@ -144,7 +146,7 @@ def test_a_bad_repetition_time_is_named(root, value, said):
 )
 def test_timing_is_held_against_the_runs_length(root, timing, code):
     small.write_protocol(root, PROTOCOL + f"    {timing}\n")
-    assert codes(plan_of(root).findings) == ([code] if code else [])
+    assert codes(plan_of(root, ignore="fieldmaps").findings) == ([code] if code else [])
 
 
 @pytest.mark.parametrize(
@@ -196,7 +198,7 @@ def test_either_a_t1w_or_surfaces_may_be_missing_but_not_both(root):
         plan_of(root)
     shutil.move(root.parent / "anat", root / "sub-01")
     plan = plan_of(root)
-    assert (plan.surfaces, codes(plan.findings)) == (None, ["surfaces-from-t1w"])
+    assert (plan.surfaces, codes(plan.findings)) == (None, ["surfaces-from-t1w", "no-field-map"])
     with pytest.raises(MissingInputError, match="it has no subject sub-01"):
         plan_of(root, fs_subjects_dir=root.parent)
 
@@ -215,7 +217,7 @@ def test_apertures_choose_the_prf_method(root):
     )
     small.write_protocol(root, PROTOCOL + entry)
     plan = plan_of(root)
-    assert (plan.method, plan.findings) == ("prf", ())
+    assert (plan.method, codes(plan.findings)) == ("prf", ["no-field-map"])
     assert root / "code/bars.npy" in plan.input_files
     with pytest.raises(UsageError, match="have no phase"):
         plan_of(root, method="phase")

@@ -65,7 +65,8 @@ def test_ibc(shared, tmp_path):
         "cw",
     ]
     assert [run.metadata["PhaseEncodingDirection"] for run in plan.runs[:2]] == ["j-", "j"]
-    assert "ses-00" in plan.t1w.name and codes(plan.findings, "warning") == []
+    assert "ses-00" in plan.t1w.name
+    assert set(codes(plan.findings, "warning")) == {"implausible-readout-time"}
     assert [file.metadata["PhaseEncodingDirection"] for file in plan.fieldmap_files] == ["j-", "j"]
     for key in ("direction", "start_angle_deg", "period_s", "onset_s", "cycles"):
         assert from_events[key] == getattr(plan.runs[-1].stimulus[0], key)

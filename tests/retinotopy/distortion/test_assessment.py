@@ -60,7 +60,9 @@ def moves():
     ]
     before, after, phases_deg = (np.array(each, float) for each in zip(*voxels, strict=True))
     responses = {"angle": 5 * np.exp(1j * np.radians(phases_deg))}
-    return voxel_moves(np.stack([before, after]), responses, cortices, labels, cross_bank_ratio=1.3)
+    return voxel_moves(
+        np.stack([before, after]), responses, cortices, cross_bank_ratio=1.3
+    ).in_areas(labels)
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +111,6 @@ def test_pooling_adds_counts_and_averages_borders(summary):
 
 def test_files_keep_the_assessment_for_the_group(tmp_path, moves, summary):
     paths, field = ParticipantPaths(tmp_path, "01"), Volume(np.full((3, 3, 3), 12.5), np.eye(4))
-    assert read_distortion(paths) is None
     assessment = Assessment(
         fields={"phasediff": Field(field, None)},
         moves=moves,
@@ -144,7 +145,9 @@ def test_no_responsive_voxel_gives_an_empty_assessment():
     cortex = sulcus("L", 0)
     labels = {"L": np.zeros(cortex.white.vertex_count, int)}
     nothing = {"angle": np.empty(0, complex)}
-    moves = voxel_moves(np.empty((2, 0, 3)), nothing, {"L": cortex}, labels, cross_bank_ratio=1.3)
+    moves = voxel_moves(np.empty((2, 0, 3)), nothing, {"L": cortex}, cross_bank_ratio=1.3).in_areas(
+        labels
+    )
     summary = summarise(moves, [], cross_bank_ratio=1.3)
     assert np.isnan(summary.figures()["cross_bank_share"])
     assert summary_plates(summary) == detail_tables(summary) == []

@@ -10,9 +10,8 @@ from retinobids.core.findings.finding import Finding
 from retinobids.core.volume import Volume
 from retinobids.io.formats.images import read_volume
 from retinobids.io.inputs import fieldmap_metadata as sidecar
-from retinobids.io.inputs.fieldmaps import FieldSource
 from retinobids.pipeline.planning.corrections import canonical_encoding
-from retinobids.records.sources import BidsFile
+from retinobids.records.sources import BidsFile, FieldSource
 from retinobids.volume.fields.measured import (
     Field,
     field_from_map,

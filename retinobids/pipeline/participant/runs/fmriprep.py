@@ -1,6 +1,6 @@
 """From fMRIPrep's runs, in the T1w's volume or on a surface, to series near the cortex."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,20 +23,19 @@ from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.io.inputs.cortices import read_sphere
 from retinobids.io.inputs.fmriprep import FSAVERAGE_VERTICES, read_confounds
 from retinobids.io.inputs.runs import fill_gaps
-from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
-from retinobids.records.settings import Settings
 from retinobids.records.sources import PreprocessedRun
 from retinobids.volume.checks import coverage_findings, motion_findings, pole_coverage
 from retinobids.volume.cortex_voxels import cortex_voxels
 from retinobids.volume.resampling import series_at
 from retinobids.volume.series import motion_confounds, unsettled_volumes
+from retinobids.volume.settings import AlignmentSettings
 
 # Series are kept from the first reading up to this size in all; the rest are read again.
 _KEPT_BYTES = 2**30
 
-Cortices = dict[Hemi, Cortex]
+Cortices = Mapping[Hemi, Cortex]
 # A run's (units, volumes) values with NaN rows where it has no data, and remarks on it.
 Reader = Callable[[PlannedRun], tuple[np.ndarray, list[Finding]]]
 
@@ -52,7 +51,7 @@ class _Survey:
 
 
 def prepare_fmriprep_runs(
-    plan: Plan, cortices: Cortices, settings: Settings, options: Options
+    plan: Plan, cortices: Cortices, settings: AlignmentSettings, nprocs: int
 ) -> PreparedRuns:
     """Return fMRIPrep's runs as they are, timed by their StartTime and with their confounds."""
     space = _version(plan.runs[0]).space
@@ -69,7 +68,7 @@ def prepare_fmriprep_runs(
         surveys = thread_map(
             lambda index: _survey(plan.runs[index], read, settings, sizes[index] <= _KEPT_BYTES),
             range(len(plan.runs)),
-            options.nprocs,
+            nprocs,
         )
     findings += [finding for survey in surveys for finding in survey.findings]
 
@@ -78,7 +77,7 @@ def prepare_fmriprep_runs(
         data, kept = read(run)[0] if survey.data is None else survey.data, ~survey.dropped
         confounds = np.empty((len(kept), 0))
         if survey.motion:
-            confounds = motion_confounds(survey.motion, settings.alignment)
+            confounds = motion_confounds(survey.motion, settings)
         return RunSeries(
             data=np.ascontiguousarray(data[:, kept]),
             times_s=np.flatnonzero(kept) * run.repetition_time_s,
@@ -107,7 +106,7 @@ def _version(run: PlannedRun) -> PreprocessedRun:
     return run.preprocessed
 
 
-def _survey(run: PlannedRun, read: Reader, settings: Settings, keep: bool) -> _Survey:
+def _survey(run: PlannedRun, read: Reader, settings: AlignmentSettings, keep: bool) -> _Survey:
     data, findings = read(run)
     present = np.flatnonzero(np.isfinite(data[:, 0]))
     if not len(present):
@@ -124,7 +123,7 @@ def _survey(run: PlannedRun, read: Reader, settings: Settings, keep: bool) -> _S
         count = unsettled_volumes(Volume(sample[None, None], np.eye(4))) if scaled else 0
         dropped = np.arange(data.shape[1]) < count
     if motion:
-        findings += motion_findings(motion, settings.alignment)
+        findings += motion_findings(motion, settings)
     else:
         message = "Head motion could not be checked in runs without fMRIPrep's confounds."
         findings.append(NO_CONFOUNDS.found(message))
@@ -145,7 +144,7 @@ def _without_gaps(data: np.ndarray, run: PlannedRun) -> tuple[np.ndarray, list[F
 
 
 def _in_volume(
-    plan: Plan, cortices: Cortices, settings: Settings
+    plan: Plan, cortices: Cortices, settings: AlignmentSettings
 ) -> tuple[VoxelUnits, Reader, Volume]:
     """Return the first run's voxels near the cortex, a reader of them, and its mean image."""
 
@@ -155,7 +154,7 @@ def _in_volume(
 
     first = load(plan.runs[0])
     reference = Volume(np.nan_to_num(first.data.mean(axis=3), posinf=0, neginf=0), first.affine)
-    units = cortex_voxels(reference.shape, reference.affine, cortices, settings.alignment)
+    units = cortex_voxels(reference.shape, reference.affine, cortices, settings)
     if not len(units.indices):
         raise InputError(
             plan.runs[0].path,

@@ -10,6 +10,7 @@ from retinobids.core.findings.finding import Finding
 from retinobids.core.motion import RunMotion
 from retinobids.core.series import RunSeries, Units
 from retinobids.core.volume import Volume
+from retinobids.records.stages import Preprocessing
 from retinobids.volume.fields.measured import Field
 
 
@@ -56,5 +57,6 @@ class PreparedRuns:
     motion: tuple[RunMotion, ...] = ()
     reference: Volume | None = None
     correction: Correction | None = None
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
     findings: tuple[Finding, ...] = ()
     metrics: Mapping[str, Any] = field(default_factory=dict)

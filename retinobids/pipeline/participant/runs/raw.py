@@ -18,19 +18,18 @@ from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries, VoxelUnits
 from retinobids.core.volume import Volume
 from retinobids.execution.threads import thread_map
-from retinobids.io.inputs.fieldmaps import FieldSource
 from retinobids.io.inputs.runs import (
     load_raw_run,
     middle_of_acquisition_s,
     phase_encoding,
     read_slice_times,
 )
-from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.runs.fields import estimate_field
 from retinobids.pipeline.participant.runs.prepared import Correction, PreparedRuns
-from retinobids.pipeline.planning.corrections import PlannedCorrection, plan_corrections, run_files
-from retinobids.records.plan import Plan, PlannedRun
-from retinobids.records.settings import Settings
+from retinobids.pipeline.planning.corrections import run_files
+from retinobids.records.plan import Plan, PlannedCorrection, PlannedRun
+from retinobids.records.sources import FieldSource
+from retinobids.records.stages import Preprocessing
 from retinobids.volume import checks
 from retinobids.volume.checks import convergence_findings, motion_findings
 from retinobids.volume.cortex_voxels import cortex_voxels, covering_grid
@@ -43,7 +42,7 @@ from retinobids.volume.registration.groups import group_runs
 from retinobids.volume.resampling import SliceTimes, resample_run
 from retinobids.volume.run_placement import RunPlacement, place_corrected, place_uncorrected
 from retinobids.volume.series import motion_confounds, unsettled_volumes
-from retinobids.volume.settings import AlignmentSettings
+from retinobids.volume.settings import AlignmentSettings, DistortionSettings
 
 # Runs are kept between passes while they fit in this; the others are read again.
 _KEPT_BYTES = 600e6
@@ -90,28 +89,27 @@ def prepare_raw_runs(
     plan: Plan,
     t1w: Volume,
     cortices: Mapping[Hemi, Cortex],
-    settings: Settings,
-    options: Options,
+    settings: AlignmentSettings,
+    distortion: DistortionSettings,
+    nprocs: int,
 ) -> PreparedRuns:
     """Realign the runs, undo their distortion and register them with the anatomy."""
-    corrections: list[PlannedCorrection | None] = [None] * len(plan.runs)
+    corrections = plan.corrections or (None,) * len(plan.runs)
     findings: list[Finding] = []
-    if "fieldmaps" not in options.ignore:
-        corrections, findings = plan_corrections(plan)
     with stage("Correcting head motion"):
-        runs = _read_runs(plan, settings.alignment, options)
+        runs = _read_runs(plan, settings, nprocs)
         kinds = list(map(_distortion_kind, runs, corrections))
         names = [run.name for run in plan.runs]
         groups = group_runs([run.realignment.mean for run in runs], names, kinds)
     with stage("Registering with the anatomy"):
         anatomy = Anatomy.of(t1w, cortices)
-        plain = thread_map(partial(place_uncorrected, anatomy=anatomy), groups, options.nprocs)
+        plain = thread_map(partial(place_uncorrected, anatomy=anatomy), groups, nprocs)
     placements, fields = plain, dict[FieldSource, Field]()
     if any(corrections):
         with stage("Correcting distortion"):
             means = list(zip(run_files(plan), (run.realignment.mean for run in runs), strict=True))
             for source in dict.fromkeys(each.source for each in corrections if each):
-                fields[source], remarks = estimate_field(source, means, settings.distortion)
+                fields[source], remarks = estimate_field(source, means, distortion)
                 findings += remarks
 
             def correct(placement: RunPlacement) -> RunPlacement:
@@ -120,47 +118,54 @@ def prepare_raw_runs(
                 field, name = fields[planned.source], planned.source.name
                 return place_corrected(placement, field, name, planned.encoding, anatomy)
 
-            placements = thread_map(correct, plain, options.nprocs)
+            placements = thread_map(correct, plain, nprocs)
 
     with stage("Resampling the runs"):
-        at_hand = _on_cortex(runs, placements, cortices, settings.alignment)
+        units, reference = _choose_units(plan, placements, cortices, settings)
         kept = [index for index, run in enumerate(runs) if run.image]
-        series = dict(zip(kept, thread_map(at_hand.series, kept, options.nprocs), strict=True))
-        runs[:] = [run.released() for run in runs]  # In place, since `at_hand` holds the list.
+        resample = partial(_series, runs, placements, units, settings)
+        resampled = dict(zip(kept, thread_map(resample, kept, nprocs), strict=True))
+    released = [run.released() for run in runs]
 
+    def series(index: int) -> RunSeries:
+        return resampled.get(index) or _series(released, placements, units, settings, index)
+
+    def uncorrected() -> PreparedRuns:
+        own, _ = _choose_units(plan, plain, cortices, settings)
+        return PreparedRuns(units=own, series=partial(_series, released, plain, own, settings))
+
+    warped = [pair for pair in zip(plain, placements, strict=True) if pair[1].warp]
     correction = None
-    for before, after in zip(plain, placements, strict=True):
-        if after.warp and correction is None:
-            assert isinstance(at_hand.units, VoxelUnits)
-            sources_mm, _ = after.sources(at_hand.units.positions_mm)
-            correction = Correction(
-                fields={source.name: field for source, field in fields.items()},
-                uncorrected_mm=apply_affine(np.linalg.inv(before.registration.matrix), sources_mm),
-                uncorrected=partial(_on_cortex, runs, plain, cortices, settings.alignment),
-            )
+    if warped:
+        before, after = warped[0]
+        sources_mm, _ = after.sources(units.positions_mm)
+        correction = Correction(
+            fields={source.name: field for source, field in fields.items()},
+            uncorrected_mm=apply_affine(np.linalg.inv(before.registration.matrix), sources_mm),
+            uncorrected=uncorrected,
+        )
     findings += [finding for run in runs for finding in run.findings]
-    findings += _timing_findings(runs, options) + _placement_findings(placements, cortices)
-    return replace(
-        at_hand,
-        series=lambda index: series[index] if index in series else at_hand.series(index),
+    findings += _timing_findings(runs) if plan.slice_timing else []
+    applied = ", ".join(sorted({source.kind for source in fields})) if warped else None
+    return PreparedRuns(
+        units=units,
+        series=series,
         motion=tuple(run.motion for run in runs),
+        reference=reference,
         correction=correction,
-        findings=tuple(findings),
-        metrics=_metrics(runs, placements, cortices)
-        | {
-            "distortion_correction": ", ".join(sorted({s.kind for s in fields}))
-            if correction
-            else None
-        },
+        preprocessing=Preprocessing(
+            distortion_corrected=tuple(name for _, each in warped for name in each.group.runs),
+            slice_timed=tuple(run.planned.name for run in runs if run.slice_times),
+        ),
+        findings=(*findings, *_placement_findings(placements, cortices)),
+        metrics=_metrics(runs, placements, cortices) | {"distortion_correction": applied},
     )
 
 
-def _read_runs(plan: Plan, settings: AlignmentSettings, options: Options) -> list[RawRun]:
+def _read_runs(plan: Plan, settings: AlignmentSettings, nprocs: int) -> list[RawRun]:
     keep = np.cumsum([4.0 * math.prod(run.shape) for run in plan.runs]) <= _KEPT_BYTES
-    read = partial(
-        read_raw_run, settings=settings, slice_timing="slicetiming" not in options.ignore
-    )
-    return thread_map(lambda n: read(plan.runs[n], keep=keep[n]), range(len(keep)), options.nprocs)
+    read = partial(read_raw_run, settings=settings, slice_timing=plan.slice_timing)
+    return thread_map(lambda n: read(plan.runs[n], keep=keep[n]), range(len(keep)), nprocs)
 
 
 def _distortion_kind(run: RawRun, correction: PlannedCorrection | None) -> tuple[object, ...]:
@@ -170,13 +175,13 @@ def _distortion_kind(run: RawRun, correction: PlannedCorrection | None) -> tuple
     return run.planned.session, run.phase_encoding
 
 
-def _on_cortex(
-    runs: list[RawRun],
+def _choose_units(
+    plan: Plan,
     placements: Sequence[RunPlacement],
     cortices: Mapping[Hemi, Cortex],
     settings: AlignmentSettings,
-) -> PreparedRuns:
-    """Choose the units, on the finest grid, and return the means of resampling runs to them."""
+) -> tuple[VoxelUnits, Volume]:
+    """Return the voxels near the cortex on the finest grid, and the mean image that has it."""
     ranked = sorted(
         placements,
         key=lambda each: (round(each.image.voxel_size_mm.prod(), 2), -len(each.group.to_run)),
@@ -185,25 +190,29 @@ def _on_cortex(
     units = cortex_voxels(*covering_grid(images, cortices), cortices, settings)
     if not len(units.indices):
         raise InputError(
-            runs[0].planned.path,
+            plan.runs[0].path,
             "after registration, none of its voxels lies near the cortex",
             "Check that the runs, the T1w and the surfaces are of one head, and their headers.",
         )
-    placement_of = {index: each for each in placements for index in each.group.to_run}
-
-    def series(index: int) -> RunSeries:
-        placement = placement_of[index]
-        sources_mm, gain = placement.sources(units.positions_mm)
-        return runs[index].series(
-            apply_affine(placement.group.to_run[index], sources_mm), gain, settings
-        )
-
-    return PreparedRuns(units=units, series=series, reference=images[0])
+    return units, images[0]
 
 
-def _timing_findings(runs: Sequence[RawRun], options: Options) -> list[Finding]:
+def _series(
+    runs: Sequence[RawRun],
+    placements: Sequence[RunPlacement],
+    units: VoxelUnits,
+    settings: AlignmentSettings,
+    index: int,
+) -> RunSeries:
+    placement = next(each for each in placements if index in each.group.to_run)
+    sources_mm, gain = placement.sources(units.positions_mm)
+    in_run_mm = apply_affine(placement.group.to_run[index], sources_mm)
+    return runs[index].series(in_run_mm, gain, settings)
+
+
+def _timing_findings(runs: Sequence[RawRun]) -> list[Finding]:
     names = [run.planned.name for run in runs if run.slice_times is None]
-    if not names or "slicetiming" in options.ignore:
+    if not names:
         return []
     message = (
         f"There is no SliceTiming for {', '.join(names)}, so every slice counts as acquired at one "

@@ -13,13 +13,12 @@ from retinobids.core.visual_field import wrap_deg
 from retinobids.io.derivatives.stored import load_participant
 from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.pipeline.participant.runs.fmriprep import prepare_fmriprep_runs
-from retinobids.pipeline.participant.surfaces import load_cortices
 from retinobids.records.settings import Settings
 from retinobids.retinotopy.stimulus.blocks import Ring, Wedge
 from retinobids.simulate.responses import simulate_series
 from tests.support import small_datasets as small
 from tests.support.simulated import person, true_fields
-from tests.support.small_datasets import codes, plan_of, write_json
+from tests.support.small_datasets import codes, plan_of, stored_cortices, write_json
 
 TO_T1W = from_matvec(Rotation.from_euler("z", 3, degrees=True).as_matrix(), [2, -1, 1])
 TIME = np.arange(40.0)
@@ -77,7 +76,7 @@ def write_confounds(root, run, rows=40):
 
 def prepare(root):
     plan = plan_of(root)
-    return prepare_fmriprep_runs(plan, load_cortices(plan)[0], Settings(), small.options_for(root))
+    return prepare_fmriprep_runs(plan, stored_cortices(plan)[0], Settings().alignment, 1)
 
 
 @pytest.mark.parametrize("kind", ["freesurfer", "fmriprep"])
@@ -90,9 +89,9 @@ def test_minimal_output_lends_its_anatomy_to_the_raw_runs(root, kind):
     assert (plan.source, plan.surfaces.kind) == ("raw", kind)
     assert (plan.t1w.name, codes(plan.findings)) == (
         "sub-01_desc-preproc_T1w.nii.gz",
-        ["raw-runs-used"],
+        ["raw-runs-used", "no-field-map"],
     )
-    cortices, findings = load_cortices(plan)
+    cortices, findings = stored_cortices(plan)
     expected = apply_affine(TO_T1W, small.surface_mm("R", "white"))
     np.testing.assert_allclose(cortices["R"].white.vertices, expected, atol=1e-3)
     assert findings == []

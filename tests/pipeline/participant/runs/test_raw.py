@@ -1,12 +1,14 @@
 """Raw runs in, series at known points of the head out."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from retinobids.core.errors import InputError
 from retinobids.core.volume import Volume
-from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.runs import raw as preprocess
+from retinobids.pipeline.planning.corrections import plan_corrections
 from retinobids.records.settings import Settings
 from tests.support import scanner
 from tests.support.scanner import SHAPE, SLAB, Study, encoded, movement, scan, still_run
@@ -21,10 +23,15 @@ COARSE = {
 }
 
 
-def prepare(study, **options):
+def prepare(study, nprocs=1, ignore=()):
     cortices, t1w, _ = scanner.head()
-    given = Options(bids_dir=study.folder, output_dir=study.folder, **options)
-    return preprocess.prepare_raw_runs(study.plan, t1w, cortices, Settings(), given)
+    plan = replace(study.plan, slice_timing="slicetiming" not in ignore)
+    corrections, findings = ((), ()) if "fieldmaps" in ignore else plan_corrections(plan)
+    plan, settings = replace(plan, corrections=tuple(corrections)), Settings()
+    prepared = preprocess.prepare_raw_runs(
+        plan, t1w, cortices, settings.alignment, settings.distortion, nprocs
+    )
+    return replace(prepared, findings=(*findings, *prepared.findings))
 
 
 def misfit(prepared, index=0):

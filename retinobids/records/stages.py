@@ -1,0 +1,137 @@
+"""What a participant's stages return. Each is stored, so that a rerun can start from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from retinobids.core.areas import Border, Delineation, FlatPatch
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.findings.finding import Finding
+from retinobids.core.motion import RunMotion
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.core.volume import Volume
+from retinobids.retinotopy.distortion.voxels import VoxelMoves
+from retinobids.retinotopy.estimate import MapEstimate
+from retinobids.volume.fields.measured import Field
+
+SurfaceOrigin = Literal["freesurfer", "fmriprep", "t1w", "tissue maps"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Surfaces:
+    """Both hemispheres in the T1w's scanner RAS.
+
+    A later release reads these back when corrections rest on them, so a new field needs a default.
+
+    Attributes
+    ----------
+    grid
+        The T1w's grid, with no image on it; None without a T1w.
+    t1w
+        For surfaces that were built, the part of the T1w around them, which holds no face.
+    """
+
+    cortices: Mapping[Hemi, Cortex]
+    origin: SurfaceOrigin
+    grid: Volume | None = None
+    t1w: Volume | None = None
+    findings: tuple[Finding, ...] = ()
+    metrics: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """(n,) arrays on a hemisphere's vertices: NaN and label 0 outside V1 to V3."""
+
+    angle_deg: np.ndarray
+    eccentricity_deg: np.ndarray
+    labels: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """The prediction of each hemisphere that has both a registration and a template."""
+
+    hemispheres: Mapping[Hemi, Prediction] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preprocessing:
+    """The names of the raw runs in which each correction was really made."""
+
+    distortion_corrected: tuple[str, ...] = ()
+    slice_timed: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DistortionEvidence:
+    """What distortion correction changed, as far as that can be told without areas.
+
+    Attributes
+    ----------
+    fields
+        By the names of their sources.
+    uncorrected
+        The maps that ``--ignore fieldmaps`` would give. Empty if it would give none, and None if
+        they were not asked for.
+    """
+
+    fields: Mapping[str, Field]
+    moves: VoxelMoves
+    uncorrected: Mapping[Hemi, VisualFieldMap] | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeasuredMaps:
+    """The maps, and all else that later stages need of the runs. Empty without runs or maps.
+
+    Attributes
+    ----------
+    reference
+        A mean functional image placed in the T1w's scanner RAS, if there is one.
+    """
+
+    estimate: MapEstimate | None = None
+    motion: tuple[RunMotion, ...] = ()
+    reference: Volume | None = None
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    distortion: DistortionEvidence | None = None
+    findings: tuple[Finding, ...] = ()
+    metrics: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HemisphereAreas:
+    """A hemisphere's flat patch and areas.
+
+    Attributes
+    ----------
+    delineation
+        Its labels are all 0 when the data support no area.
+    halves, sessions
+        Automatic delineations of the same parts of the data as in `HemisphereMaps`.
+    replaced
+        The automatic delineation, if the user's corrections took its place.
+    """
+
+    patch: FlatPatch
+    delineation: Delineation
+    halves: tuple[Delineation, Delineation] | None = None
+    sessions: Mapping[str, Delineation] = field(default_factory=dict)
+    replaced: Delineation | None = None
+
+    @property
+    def automatic_labels(self) -> np.ndarray:
+        """The labels before any correction."""
+        return (self.replaced or self.delineation).labels
+
+
+@dataclass(frozen=True, eq=False)
+class AutomaticAreas:
+    """Each hemisphere's areas before any correction, and the borders of the uncorrected maps."""
+
+    hemispheres: Mapping[Hemi, HemisphereAreas] = field(default_factory=dict)
+    uncorrected_borders: Mapping[Hemi, tuple[Border, ...]] = field(default_factory=dict)

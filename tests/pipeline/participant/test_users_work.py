@@ -1,0 +1,230 @@
+"""Nothing that the user made or changed is lost, and measured results are never replaced unsaid."""
+
+import json
+import shutil
+from itertools import count
+
+import numpy as np
+import pytest
+
+from retinobids import api
+from retinobids.io.derivatives.exports import export_areas
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.ownership import LEDGER
+from retinobids.io.formats.checksums import folder_checksums
+from retinobids.io.formats.labels import read_labels
+from retinobids.io.formats.tables import read_table
+from retinobids.io.formats.writers import write_labels
+from retinobids.pipeline.participant import outputs
+from retinobids.simulate.design import wedges_and_rings
+from tests.support.commands import command, killed_at, published
+from tests.support.released import assert_keeps, output_names
+from tests.support.reports import PageContent
+from tests.support.simulated import tiny_dataset
+
+pytestmark = pytest.mark.usefixtures("bare_report")
+
+
+def messages(paths):
+    findings = api.load_participant(paths.root, "01").quality["findings"]
+    return {each["code"]: each["message"] for each in findings}
+
+
+def kept(paths):
+    """Return the contents of the kept copies, by their names."""
+    files = (paths.root / "sourcedata").rglob("*")
+    return [(path.name, path.read_bytes()) for path in sorted(files) if path.is_file()]
+
+
+def without(paths, area):
+    labels = read_labels(paths.labels("L"))
+    return np.where(labels == api.AREA_LABELS[area], 0, labels)
+
+
+def test_changed_results_are_kept_aside_with_a_warning_each_time(copy):
+    bids_dir, paths = copy
+    label = paths.export("label", "L", "retinobids_V1.label")
+    volume, original = paths.anat("space-T1w_seg-visual_dseg.nii.gz"), label.read_bytes()
+    for version in (b"first", b"second"):
+        for path in (label, volume):
+            path.write_bytes(version)
+        assert command(bids_dir, paths.root) == 0
+        assert label.name in messages(paths)["files-kept-aside"]
+    assert label.read_bytes() == original
+    assert kept(paths) == [(p.name, v) for v in (b"first", b"second") for p in (volume, label)]
+
+
+def test_a_correction_says_what_it_takes_away_and_blames_no_map(copy):
+    bids_dir, paths = copy
+    write_labels(paths.labels("L"), without(paths, "V3d"), "L")
+    assert command(bids_dir, paths.root) == 0
+    said = messages(paths)
+    assert "You removed V3d" in said["edited-labels"] and "probseg" in said["edited-labels"]
+    assert not {"missing-areas", "files-kept-aside"} & said.keys()
+    assert kept(paths) == []
+
+
+def test_a_correction_that_a_later_one_supersedes_is_kept(copy):
+    bids_dir, paths = copy
+    write_labels(paths.labels("L"), without(paths, "V3A"), "L")
+    first = paths.labels("L").read_bytes()
+    assert command(bids_dir, paths.root) == 0
+    elsewhere = ParticipantPaths(paths.root.parent / "editor", "01")
+    mesh = api.load_participant(paths.root, "01").mesh("L")
+    export_areas(elsewhere, "L", without(paths, "hV4"), mesh)
+    shutil.copy(elsewhere.annotation("L"), paths.annotation("L"))
+    for _ in range(2):
+        assert command(bids_dir, paths.root) == 0
+        assert set(read_labels(paths.labels("L"))) == set(range(6))
+        assert kept(paths) == [(paths.labels("L").name, first)]
+        paths.report.unlink()
+
+
+def test_a_correction_saved_during_a_run_stays_and_is_taken_up_next(copy, monkeypatch):
+    bids_dir, paths = copy
+    corrected = without(paths, "V3A")
+    paths.report.unlink()
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            outputs,
+            "write_measurements",
+            lambda *_: write_labels(paths.labels("L"), corrected, "L"),
+        )
+        assert command(bids_dir, paths.root) == 0
+    assert np.array_equal(read_labels(paths.labels("L")), corrected)
+    assert api.load_participant(paths.root, "01").has_new_edits
+
+
+def test_deleted_automatic_labels_make_no_correction(copy):
+    copy[1].labels("L", "automatic").unlink()
+    assert command(copy[0], copy[1].root) == 0
+    assert "edited-labels" not in messages(copy[1])
+
+
+def test_only_what_is_asked_for_must_be_there(copy):
+    paths = copy[1]
+    paths.figure("desc-flatmaps.png").unlink()
+    paths.vertex_map("L", "polarangleSD").unlink()
+    paths.vertex_map("L", "snr").unlink()
+    (paths.folder / "freesurfer").rename(paths.root.parent / "subject")
+    stored = api.load_participant(paths.root, "01")
+    assert stored.visual_field("L").valid.any() and not stored.has_new_edits
+    with pytest.raises(api.RetinobidsError, match=r"desc-snr.*no such file"):
+        stored.vertex_map("L", "snr")
+
+
+@pytest.mark.parametrize("ledger_too", [False, True])
+def test_after_a_lost_provenance_our_old_files_are_still_ours(copy, monkeypatch, ledger_too):
+    bids_dir, paths = copy
+    (paths.folder / "func" / "notes.txt").write_text("mine")
+    paths.provenance.unlink()
+    if ledger_too:
+        (paths.folder / LEDGER).unlink()
+    monkeypatch.setattr(outputs, "write_measurements", lambda *_: None)
+    assert command(bids_dir, paths.root) == 0
+    assert list(paths.folder.rglob("*_morph.*")) == []
+    assert (paths.folder / "func" / "notes.txt").read_text() == "mine"
+    assert ("sub-01_seg-visual_morph.tsv" in dict(kept(paths))) == ledger_too
+
+
+@pytest.mark.parametrize("flags", [[], ["--dry-run"]])
+def test_another_programs_report_is_refused_without_a_description(study, tmp_path, capsys, flags):
+    (tmp_path / "sub-01.html").write_text("theirs")
+    assert command(study[0].bids_dir, tmp_path, *flags) == 73
+    assert "sub-01.html, which retinobids did not write" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["sub-01.html"]
+
+
+def test_our_description_may_be_lost_or_added_to(copy):
+    path = copy[1].root / "dataset_description.json"
+    path.unlink()
+    assert command(copy[0], copy[1].root) == 0
+    mine = json.loads(path.read_text())
+    mine["GeneratedBy"].append({"Name": "Manual"})
+    mine["SourceDatasets"].append({"DOI": "doi:10.1/x"})
+    mine["DatasetLinks"]["atlas"] = "../atlas"
+    path.write_text(json.dumps(mine))
+    assert command(copy[0], copy[1].root) == 0
+    assert json.loads(path.read_text()) == mine
+
+
+@pytest.mark.parametrize("stored", [True, False])
+@pytest.mark.parametrize(("fault", "status"), [("missing", 66), ("misspelt", 18)])
+def test_a_template_does_not_hide_a_faulty_protocol(copy, released, fault, status, stored):
+    bids_dir, paths = copy
+    protocol = bids_dir / "code" / "retinobids.yaml"
+    protocol.write_text(protocol.read_text().replace("task: ", "task: x"))
+    if fault == "missing":
+        protocol.unlink()
+    before, output_dir = published(paths.folder), paths.root if stored else paths.root / "new"
+    assert command(bids_dir, output_dir, "--template", released) == status
+    assert published(paths.folder) == before
+
+
+def test_runs_of_other_tasks_get_a_prediction_unless_maps_were_measured(copy, released):
+    bids_dir, paths = copy
+    (bids_dir / "code" / "retinobids.yaml").unlink()
+    for number, path in enumerate(sorted(bids_dir.glob("sub-01/func/*"))):
+        path.rename(path.with_name(f"sub-01_task-faces{number // 2}_bold{''.join(path.suffixes)}"))
+    assert command(bids_dir, paths.root, "--template", released) == 66
+    assert command(bids_dir, paths.root.parent / "new", "--template", released) == 0
+    assert_keeps("prediction", output_names(paths.root.parent / "new"))
+    assert "anatomy-only" in messages(ParticipantPaths(paths.root.parent / "new", "01"))
+
+
+@pytest.mark.slow
+def test_one_session_in_place_of_pooled_ones_is_said_and_recorded(tmp_path, monkeypatch, capsys):
+    monkeypatch.undo()
+    runs = wedges_and_rings(cycles=3)
+    names = {"a": ("wedgeccw", "ringexp"), "b": ("wedgecw", "ringcon")}
+    runs = {f"ses-{ses}_task-{task}": runs[task] for ses, tasks in names.items() for task in tasks}
+    bids_dir, paths = (
+        tiny_dataset(tmp_path, runs=runs).bids_dir,
+        ParticipantPaths(tmp_path / "out", "01"),
+    )
+    assert command(bids_dir, paths.root) == 0
+    assert read_table(paths.anat("seg-visual_morph.tsv"))[0]["sessions"] == "ses-a, ses-b"
+    replaced = "The results of ses-b take the place of earlier ones from ses-a, ses-b."
+    assert command(bids_dir, paths.root, "--session-label", "b", "--dry-run") == 0
+    assert f"Warning: {replaced}" in capsys.readouterr().out
+    assert command(bids_dir, paths.root, "--session-label", "b") == 0
+    assert f"warning: {replaced}" in capsys.readouterr().err
+    assert {"sessions-selected", "selection-replaced"} <= messages(paths).keys()
+    assert {row["sessions"] for row in read_table(paths.anat("seg-visual_morph.tsv"))} == {"ses-b"}
+    assert "· ses-b · 2 raw runs" in PageContent(paths.report.read_text("utf-8")).text
+
+
+@pytest.mark.slow
+def test_results_of_the_first_release_are_replaced_with_their_corrections_kept(released, tmp_path):
+    paths = ParticipantPaths(released, "01")
+    write_labels(paths.labels("L"), corrected := without(paths, "V3A"), "L")
+    (paths.folder / "notes.txt").write_text("mine")
+    assert command(tiny_dataset(tmp_path, subdivisions=0).bids_dir, released) == 0
+    assert np.array_equal(api.load_participant(released, "01").labels("L"), corrected)
+    assert (paths.folder / "notes.txt").read_text() == "mine"
+    # Its maps have checksums, so none needs a copy.
+    assert not [name for name, _ in kept(paths) if "statmap" in name]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("can_exchange", [True, False])
+def test_a_kill_during_the_last_renames_leaves_whole_results(copy, tmp_path, can_exchange):
+    bids_dir, paths = copy
+    (paths.folder / "notes.txt").write_text("mine")
+    write_labels(paths.labels("L"), without(paths, "V3A"), "L")
+    start, old = shutil.copytree(paths.root, tmp_path / "start"), published(paths.folder)
+    assert command(bids_dir, paths.root) == 0
+    new, finished = published(paths.folder), published(paths.root)
+    for step in count():
+        shutil.rmtree(paths.root)
+        shutil.copytree(start, paths.root)
+        if not killed_at(step, lambda: command(bids_dir, paths.root), can_exchange=can_exchange):
+            break
+        found = published(paths.folder)
+        found.pop(".arriving", None)
+        # Where folders cannot be exchanged, the old one lies in the work folder for a moment.
+        retired = folder_checksums(paths.root / ".retinobids/sub-01.retired/sub-01")
+        assert found in (old, new) or (not can_exchange and not found and retired == old)
+        assert command(bids_dir, paths.root) == 0
+        assert published(paths.root) == finished
+    assert step >= 6

@@ -1,0 +1,77 @@
+"""Each choice that planning makes for the user is named, and the plan is what will run."""
+
+import numpy as np
+import pytest
+
+from retinobids.io.inputs import validation
+from retinobids.pipeline.planning.text import describe_plan
+from tests.support import small_datasets as small
+from tests.support.small_datasets import PROTOCOL, codes, plan_of, write_json, write_run
+
+ENCODED = {"PhaseEncodingDirection": "j", "TotalReadoutTime": 0.04}
+
+
+@pytest.fixture
+def root(tmp_path):
+    return small.small_dataset(tmp_path / "bids")
+
+
+def add_field_map(root, name="fieldmap"):
+    for task in ("ring", "wedge"):
+        write_run(root, f"task-{task}", **ENCODED)
+    small.write_image(root / f"sub-01/fmap/sub-01_{name}.nii", np.ones((4, 4, 3)))
+    write_json(root / f"sub-01/fmap/sub-01_{name}.json", {"Units": "Hz"})
+
+
+def echoes(root):
+    (root / "sub-01/func/sub-01_task-ring_bold.nii.gz").unlink()
+    for echo in (1, 2):
+        write_run(root, f"task-ring_echo-{echo}", EchoTime=0.015 * echo)
+
+
+def second_t1w(root):
+    small.write_image(root / "sub-01/anat/sub-01_run-2_T1w.nii", small.head(), small.T1W_AFFINE)
+
+
+def long_runs(root):
+    write_run(root, "task-ring", small.noise((4, 4, 3, 100)))
+    small.write_protocol(root, PROTOCOL.replace("onset_s: 8", "onset_s: 8\n  cycles: 2"))
+
+
+CHANGES = {
+    "echoes-combined": echoes,
+    "t1w-chosen": second_t1w,
+    "t1w-from-freesurfer": lambda root: (root / "sub-01/anat/sub-01_T1w.nii.gz").unlink(),
+    "onset-assumed": lambda root: small.write_protocol(
+        root, PROTOCOL.replace("  onset_s: 8\n", "")
+    ),
+    "run-outlasts-stimulus": long_runs,
+    "field-map-not-linked": lambda root: [add_field_map(root, f"run-{n}_fieldmap") for n in "12"],
+}
+
+
+@pytest.mark.parametrize("code", CHANGES)
+def test_a_change_gives_its_finding_and_no_other(root, code):
+    CHANGES[code](root)
+    assert set(codes(plan_of(root).findings)) - {"no-field-map"} == {code}
+
+
+def test_ignored_corrections_are_not_planned(root):
+    add_field_map(root)
+    assert "Field maps: sub-01_fieldmap.nii (fieldmap) for 2 runs" in describe_plan(plan_of(root))
+    plan = plan_of(root, ignore=("fieldmaps", "slicetiming"))
+    assert (plan.corrections, plan.slice_timing, plan.findings) == ((), False, ())
+    assert "Field maps: ignored\n  Slice timing: ignored" in describe_plan(plan)
+
+
+def test_what_the_surfaces_lack_is_named_with_its_hemisphere(root):
+    small.make_unfetched(root / "derivatives/freesurfer/sub-01/surf/rh.sphere.reg")
+    (finding,) = small.stored_cortices(plan_of(root))[1]
+    assert (finding.code, finding.hemi) == ("sphere-not-fetched", "R")
+
+
+def test_the_validators_lesser_outcomes(root, monkeypatch):
+    (root / "notes.docx").write_text("x")
+    assert codes(validation.validate_dataset(root, ["01"])) == ["bids-errors"]
+    monkeypatch.setattr(validation, "_run_validator", lambda *_: int("no report"))
+    assert codes(validation.validate_dataset(root, ["01"])) == ["validator-failed"]

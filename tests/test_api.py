@@ -1,0 +1,96 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from retinobids import api
+from retinobids.cli.demo import main as demo_main
+from retinobids.pipeline import levels
+from tests.support import small_datasets as small
+from tests.support.released import assert_keeps, output_names
+
+ROOT = Path(__file__).parents[1]
+HOST = """
+import logging, os, signal, sys, tempfile
+import nibabel, threadpoolctl
+
+def state():
+    logger = logging.getLogger("nibabel.global")
+    handlers = [signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)]
+    return dict(os.environ), logger.level, logger.filters[:], logging.root.handlers[:], handlers
+
+before = state()
+from retinobids import api
+try:
+    api.run(sys.argv[1], sys.argv[2], nprocs=2, skip_bids_validation=True)
+except api.RetinobidsError as error:
+    print([type(each).__name__ for each in error.__cause__.exceptions])
+assert state() == before
+"""
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"ignore": ["fieldmap"]}, "Did you mean 'fieldmaps'"),
+        ({"method": "fourier"}, "method: cannot be 'fourier'"),
+        ({"nprocs": 0}, "whole number from 1"),
+        ({"participant_labels": ["../x"]}, "not a BIDS label"),
+        ({"template": 3}, "template: cannot be 3"),
+        ({"nproc": 2}, "Did you mean 'nprocs'"),
+    ],
+)
+def test_keywords_are_checked_as_the_flags_are(tmp_path, options, words):
+    with pytest.raises(api.RetinobidsError, match=words) as raised:
+        api.run(tmp_path, tmp_path / "out", **options)
+    assert raised.value.exit_status == 64
+
+
+def test_keywords_are_read_as_the_flags_are(monkeypatch):
+    seen = []
+    monkeypatch.setattr(levels, "run", lambda options, _: seen.append(options))
+    api.run("in", "out", method="PRF", ignore="FieldMaps", participant_labels="sub-01,02")
+    (options,) = seen
+    assert (options.method, options.ignore) == ("prf", ("fieldmaps",))
+    assert options.participant_labels == ("01", "02")
+
+
+def test_an_unexpected_fault_keeps_its_cause(tmp_path, monkeypatch):
+    small.small_dataset(tmp_path / "bids")
+    monkeypatch.setattr(levels, "_process", lambda *_: 1 / 0)
+    with pytest.raises(api.RetinobidsError) as raised:
+        api.run(tmp_path / "bids", tmp_path / "out", skip_bids_validation=True)
+    assert isinstance(raised.value.__cause__, ZeroDivisionError)
+
+
+def test_the_host_is_left_as_it_was_and_is_given_each_participants_error(tmp_path):
+    small.small_dataset(tmp_path / "bids")
+    (tmp_path / "bids" / "sub-02").mkdir()
+    environment = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
+    done = subprocess.run(
+        [sys.executable, "-c", HOST, tmp_path / "bids", tmp_path / "out"],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "MissingInputError" in done.stdout
+
+
+@pytest.mark.slow
+def test_the_manuals_examples_run(tmp_path, monkeypatch, capsys):
+    """Its `demo` is what `retinobids-demo demo --quick` leaves."""
+    assert demo_main([str(tmp_path / "demo"), "--quick", "--nprocs", "1"]) == 0
+    assert_keeps("group", output_names(tmp_path / "demo" / "derivatives"))
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL
+    ):
+        exec(example, names)
+    assert re.search(r"^03 \d{3,4} \[\]$", capsys.readouterr().out, re.MULTILINE)
+    assert set(names["areas"].labels) >= set(range(6))
+    assert (names["predicted"].labels == 1).any()
