@@ -18,6 +18,7 @@ from retinobids.execution.executors import attempt_jobs
 from retinobids.execution.failures import RESUME
 from retinobids.execution.jobs import Job, Outcome
 from retinobids.execution.resources import granted_memory_bytes
+from retinobids.io.formats.atomic import WORK_FOLDER
 from retinobids.pipeline.options import Level, Options
 
 # Fewer participants run at once than there are cores when each would get less than this.
@@ -91,7 +92,8 @@ def _check_folders(options: Options) -> None:
 def _participant_level(options: Options) -> None:
     from retinobids.pipeline.planning.dataset import check_dataset
 
-    labels = list(check_dataset(options))
+    reports = None if options.dry_run else options.output_dir / WORK_FOLDER / "validation"
+    labels = list(check_dataset(options, reports))
     workers, threads = share_cores(options.nprocs, len(labels), granted_memory_bytes())
     outcomes: list[Outcome] = []
     if options.dry_run:

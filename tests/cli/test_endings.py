@@ -29,7 +29,7 @@ def run_with(tmp_path, monkeypatch, capsys):
             finished.append(label)
 
         stages = SimpleNamespace(
-            check_dataset=lambda _: list(faults),
+            check_dataset=lambda *_: list(faults),
             run_participant=run_participant,
         )
         for module in ("planning.dataset", "participant.run"):

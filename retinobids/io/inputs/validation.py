@@ -4,6 +4,8 @@ import json
 import os
 import subprocess
 from collections.abc import Sequence
+from contextlib import suppress
+from importlib import metadata
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,7 +14,9 @@ from typing import Any
 from retinobids.core.errors import InputError, InvalidBidsError, MissingInputError
 from retinobids.core.findings.dataset import BIDS_ERRORS, VALIDATOR_FAILED
 from retinobids.core.findings.finding import Finding
+from retinobids.io.formats.checksums import digest, folder_checksums
 from retinobids.io.formats.files import read_json
+from retinobids.io.formats.writers import write_json
 from retinobids.io.inputs.entities import parse_name
 
 _SHOWN = 6
@@ -25,11 +29,14 @@ _READ_FOLDERS = ("anat", "func", "fmap")
 _MISNAMED = ("NOT_INCLUDED", "FILENAME_MISMATCH", "INVALID_", "MISSING_REQUIRED_ENTITY")
 
 
-def validate_dataset(root: Path, labels: Sequence[str]) -> list[Finding]:
+def validate_dataset(
+    root: Path, labels: Sequence[str], reports: Path | None = None
+) -> list[Finding]:
     """Refuse a dataset with errors in what retinobids reads, and return a note on any others.
 
     The validator sees a skeleton: the top-level files, and these participants' names, sidecars
-    and tables. It has no network, and writes nothing outside a temporary folder.
+    and tables. It has no network, and writes nothing outside a temporary folder. With a folder
+    of `reports`, a skeleton that was validated before is not validated again.
     """
     try:
         with TemporaryDirectory(prefix="retinobids-") as scratch:
@@ -38,7 +45,7 @@ def validate_dataset(root: Path, labels: Sequence[str]) -> list[Finding]:
             for name in (f"sub-{label}" for label in labels):
                 if (root / name).is_dir():
                     absent += _mirror(root / name, skeleton / name, recurse=True)
-            report = _run_validator(skeleton, Path(scratch))
+            report = _report(skeleton, Path(scratch), reports)
     except (OSError, ImportError, ValueError) as error:
         message = f"The BIDS validator could not run, so the dataset is unchecked: {error}."
         return [VALIDATOR_FAILED.found(message)]
@@ -90,6 +97,18 @@ def _mirror(source: Path, target: Path, *, recurse: bool) -> list[Path]:
         else:
             copy.symlink_to(path.resolve())
     return absent
+
+
+def _report(skeleton: Path, scratch: Path, reports: Path | None) -> dict[str, Any]:
+    if reports is None:
+        return _run_validator(skeleton, scratch)
+    key = digest([metadata.version("bids-validator-deno"), folder_checksums(skeleton)])
+    with suppress(InputError):
+        return read_json(reports / f"{key}.json")
+    report = _run_validator(skeleton, scratch)
+    errors = [issue for issue in report["issues"] if issue.get("severity") == "error"]
+    write_json(reports / f"{key}.json", report | {"issues": errors})
+    return report
 
 
 def _run_validator(skeleton: Path, scratch: Path) -> dict[str, Any]:

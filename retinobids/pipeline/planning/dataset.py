@@ -1,6 +1,7 @@
 """What concerns the whole dataset: its validity, and who is to be processed."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from retinobids.core.errors import (
     InvalidBidsError,
@@ -29,8 +30,11 @@ from retinobids.pipeline.options import Options
 from retinobids.pipeline.planning.participant import plan_participant
 
 
-def check_dataset(options: Options) -> list[str]:
-    """Check what concerns all participants, and return the labels of those to process."""
+def check_dataset(options: Options, reports: Path | None = None) -> list[str]:
+    """Check what concerns all participants, and return the labels of those to process.
+
+    `reports` is a folder in which the validator's reports may be kept for reruns.
+    """
     require_folder(options.bids_dir, "BIDS_DIR")
     if options.fs_subjects_dir:
         require_folder(options.fs_subjects_dir, "--fs-subjects-dir")
@@ -61,7 +65,7 @@ def check_dataset(options: Options) -> list[str]:
 
         template_files(options.template)
     if not options.skip_bids_validation and not is_fmriprep(options.bids_dir):
-        log_findings(validate_dataset(options.bids_dir, labels))
+        log_findings(validate_dataset(options.bids_dir, labels, reports))
     if not (protocol or options.maps_dir or options.template):
         # This raises with a starter protocol, which is shown once and not for each participant.
         scanned = (label for label in labels if files_of(options.bids_dir, label, "func"))

@@ -75,3 +75,14 @@ def test_the_validators_lesser_outcomes(root, monkeypatch):
     assert codes(validation.validate_dataset(root, ["01"])) == ["bids-errors"]
     monkeypatch.setattr(validation, "_run_validator", lambda *_: int("no report"))
     assert codes(validation.validate_dataset(root, ["01"])) == ["validator-failed"]
+
+
+def test_a_dataset_is_validated_again_only_when_it_has_changed(root, tmp_path, monkeypatch):
+    (root / "notes.docx").write_text("x")
+    first = validation.validate_dataset(root, ["01"], tmp_path / "reports")
+    monkeypatch.setattr(validation, "_run_validator", lambda *_: int("no report"))
+    assert validation.validate_dataset(root, ["01"], tmp_path / "reports") == first != []
+    write_run(root, "task-ring", RepetitionTime=2)
+    assert codes(validation.validate_dataset(root, ["01"], tmp_path / "reports")) == [
+        "validator-failed"
+    ]
