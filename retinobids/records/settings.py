@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from retinobids.atlas.borders.settings import BorderAtlasSettings
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.core.settings import Checked
+from retinobids.records.imported import MapSettings
 from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
 from retinobids.retinotopy.phase.settings import PhaseSettings
@@ -22,6 +23,7 @@ class Settings(Checked):
     distortion: DistortionSettings = field(default_factory=DistortionSettings)
     phase: PhaseSettings = field(default_factory=PhaseSettings)
     prf: PrfSettings = field(default_factory=PrfSettings)
+    maps: MapSettings = field(default_factory=MapSettings)
     areas: AreaSettings = field(default_factory=AreaSettings)
     measurements: MeasurementSettings = field(default_factory=MeasurementSettings)
     border_atlas: BorderAtlasSettings = field(default_factory=BorderAtlasSettings)

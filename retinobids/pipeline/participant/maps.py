@@ -19,6 +19,7 @@ from retinobids.pipeline.participant.runs.fmriprep import prepare_fmriprep_runs
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.pipeline.participant.runs.raw import prepare_raw_runs
 from retinobids.pipeline.participant.surfaces import load_t1w
+from retinobids.records.imported import MapSettings
 from retinobids.records.plan import Plan
 from retinobids.records.settings import Settings
 from retinobids.records.stages import MeasuredMaps
@@ -32,7 +33,7 @@ def make_maps(
     if plan.source == "none":
         return MeasuredMaps()
     if plan.source == "maps":
-        estimate = with_checks(import_maps(plan, cortices), plan, cortices)
+        estimate = with_checks(import_maps(plan, cortices, settings.maps), plan, cortices)
         return MeasuredMaps(estimate=estimate, findings=estimate.findings, metrics=estimate.metrics)
 
     def fit(runs: PreparedRuns) -> MapEstimate:
@@ -70,14 +71,16 @@ def _prepare_runs(
     return prepare_raw_runs(plan, t1w, cortices, settings.alignment, settings.distortion, nprocs)
 
 
-def import_maps(plan: Plan, cortices: Mapping[Hemi, Cortex]) -> MapEstimate:
+def import_maps(plan: Plan, cortices: Mapping[Hemi, Cortex], settings: MapSettings) -> MapEstimate:
     """Return the imported maps of both hemispheres; one that has none is NaN throughout."""
     convention = find_convention(plan.angle_convention)
     maps, findings = {}, []
     for hemi in HEMIS:
         count = cortices[hemi].white.vertex_count
         if hemi in plan.map_files:
-            maps[hemi], remarks = read_field_map(plan.map_files[hemi], hemi, count, convention)
+            maps[hemi], remarks = read_field_map(
+                plan.map_files[hemi], hemi, count, convention, settings.threshold
+            )
             findings += remarks
         else:
             maps[hemi] = VisualFieldMap(
@@ -91,11 +94,12 @@ def import_maps(plan: Plan, cortices: Mapping[Hemi, Cortex]) -> MapEstimate:
             plan.functional_files[0].parent,
             f"the maps of sub-{plan.label} have no vertex with an angle, and an eccentricity and "
             "weight above 0",
-            "Check how they were exported.",
+            "Check how they were exported, and any maps.threshold in --config.",
         )
+    radius_deg = settings.stimulus_radius_deg
     return MapEstimate(
         method="imported",
         hemispheres={hemi: HemisphereMaps(visual_field=one) for hemi, one in maps.items()},
-        eccentricity_range_deg=None,
+        eccentricity_range_deg=(0.0, radius_deg) if radius_deg else None,
         findings=tuple(findings),
     )

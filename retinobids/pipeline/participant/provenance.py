@@ -55,6 +55,7 @@ def _map_sections(plan: Plan) -> list[str]:
         "phase": bool(plan.runs),
         "prf": plan.method == "prf",
         "distortion": any(plan.corrections),
+        "maps": plan.source == "maps",
     }
     return [section for section, is_used in used.items() if is_used]
 

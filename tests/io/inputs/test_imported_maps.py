@@ -3,6 +3,7 @@ import pytest
 
 from retinobids.core.errors import InputError, MissingInputError, UsageError
 from retinobids.pipeline.participant.maps import import_maps
+from retinobids.records.imported import MapSettings
 from tests.support import small_datasets as small
 from tests.support.small_datasets import stored_cortices
 
@@ -36,7 +37,7 @@ def load(dataset, folder, **options):
     plan = small.plan_of(dataset, maps_dir=folder, **options)
     cortices, findings = stored_cortices(plan)
     assert (plan.source, small.codes([*plan.findings, *findings], "warning")) == ("maps", [])
-    found = import_maps(plan, cortices)
+    found = import_maps(plan, cortices, MapSettings())
     return {hemi: maps.visual_field for hemi, maps in found.hemispheres.items()}, found.findings
 
 
@@ -82,6 +83,18 @@ def test_confidence_becomes_an_inverse_variance(dataset, tmp_path, name, values)
     field_map = load(dataset, tmp_path)[0]["L"]
     np.testing.assert_allclose(field_map.weight[:2], [4, 0], rtol=1e-6)
     assert field_map.valid.sum() == 1
+
+
+@pytest.mark.parametrize(("name", "values"), [("r2", [0.3, 0.1]), ("vexpl", [30, 10])])
+def test_a_stated_threshold_and_radius_are_honoured(dataset, tmp_path, name, values):
+    write_maps(tmp_path, BIDS, polarangle=OURS, eccentricity=[4, 4], **{name: values})
+    plan = small.plan_of(dataset, maps_dir=tmp_path)
+    cortices = stored_cortices(plan)[0]
+    found = import_maps(plan, cortices, MapSettings(threshold=0.2, stimulus_radius_deg=8))
+    assert np.flatnonzero(found.hemispheres["L"].visual_field.valid).tolist() == [0]
+    assert found.eccentricity_range_deg == (0, 8)
+    with pytest.raises(UsageError, match=r"Give 0\.2 for 20%"):
+        import_maps(plan, cortices, MapSettings(threshold=20))
 
 
 def test_one_hemisphere_is_enough_and_predictions_are_not_measurements(dataset, tmp_path):

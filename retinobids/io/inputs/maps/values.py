@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from retinobids.core.cortex import Hemi
-from retinobids.core.errors import InputError
+from retinobids.core.errors import InputError, UsageError
 from retinobids.core.findings.dataset import UNSIGNED_ANGLES
 from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
@@ -19,12 +19,17 @@ _BEST_R2 = 0.99  # Keeps the weight of a perfect fit finite.
 
 
 def read_field_map(
-    files: Mapping[str, Path], hemi: Hemi, vertex_count: int, convention: Convention
+    files: Mapping[str, Path],
+    hemi: Hemi,
+    vertex_count: int,
+    convention: Convention,
+    threshold: float | None = None,
 ) -> tuple[VisualFieldMap, list[Finding]]:
     """Return one hemisphere's map from `files`, which are keyed by quantity.
 
     A vertex has no estimate where a value is NaN, or its eccentricity or weight is not positive:
-    that is how programs mark what they did not fit.
+    that is how programs mark what they did not fit. Nor has it one where the maps' own measure
+    of confidence is below `threshold`.
     """
     values = {name: _read_map(path, vertex_count) for name, path in files.items()}
     if "x" in values:
@@ -32,7 +37,11 @@ def read_field_map(
         angle, eccentricity = np.degrees(np.arctan2(y, x)), np.hypot(x, y)
     else:
         angle, eccentricity = values["angle"], values["eccentricity"]
+    if "r2" in values and np.any(values["r2"] > 1.5):
+        values["r2"] /= 100
     weight = _weight(values, vertex_count)
+    if threshold:
+        weight = np.where(_reaches(threshold, values, files), weight, 0.0)
     fitted = np.isfinite(angle) & (eccentricity > 0) & (weight > 0)
     if fitted.any() and np.median(eccentricity[fitted]) > _FIELD_RADIUS_DEG:
         raise InputError(
@@ -83,10 +92,28 @@ def _weight(values: Mapping[str, np.ndarray], vertex_count: int) -> np.ndarray:
     if "snr" in values:
         return np.maximum(values["snr"], 0) ** 2
     if "r2" in values:
-        percent = np.any(values["r2"] > 1.5)
-        explained = np.clip(values["r2"] / (100 if percent else 1), 0, _BEST_R2)
+        explained = np.clip(values["r2"], 0, _BEST_R2)
         return explained / (1 - explained)
     return np.ones(vertex_count)
+
+
+def _reaches(
+    threshold: float, values: Mapping[str, np.ndarray], files: Mapping[str, Path]
+) -> np.ndarray:
+    measure = next((name for name in ("weight", "snr", "r2") if name in values), None)
+    if measure is None:
+        raise InputError(
+            next(iter(files.values())).parent,
+            "it has no map of weight, SNR or R² to which maps.threshold could apply",
+            "Add one, or remove that setting.",
+        )
+    if measure == "r2" and threshold >= 1:
+        raise UsageError(
+            "maps.threshold",
+            f"{threshold:g} is no fraction, and it applies to {files[measure].name}",
+            f"Give {threshold / 100:g} for {threshold:g}%.",
+        )
+    return values[measure] >= threshold
 
 
 def _check_unit(path: Path, angle: np.ndarray, convention: Convention) -> None:
