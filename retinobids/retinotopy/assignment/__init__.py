@@ -1,3 +1,3 @@
 """From the responses of voxels to maps on the cortex, for phases and pRFs alike."""
 
-__all__ = ["codes", "footprint", "maps", "region", "response"]
+__all__ = ["codes", "decoding", "footprint", "maps", "region", "response", "settings"]

@@ -61,11 +61,11 @@ def _position(
     change_deg = np.abs(wrap_deg(code.path.position_deg(progress + step) - position_deg))
     per_radian_deg = change_deg / (2 * np.pi * step * code.share)
     if isinstance(code.path, Wedge):
-        return _which_wedge(position_deg, code.path.wedges, weight, region), per_radian_deg
+        return which_wedge(position_deg, code.path.wedges, weight, region), per_radian_deg
     return np.maximum(position_deg, 0), per_radian_deg
 
 
-def _which_wedge(
+def which_wedge(
     angle_deg: np.ndarray, wedges: int, weight: np.ndarray, region: Region
 ) -> np.ndarray:
     """Choose among angles that differ by whole wedges: a hemisphere sees the opposite hemifield."""

@@ -1,9 +1,10 @@
 """From the responses of units to maps on both hemispheres."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
+from scipy import sparse
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.series import Units
@@ -19,8 +20,8 @@ from retinobids.retinotopy.assignment.region import (
     unit_positions,
 )
 from retinobids.retinotopy.assignment.response import Response
+from retinobids.retinotopy.assignment.settings import AssignmentSettings
 from retinobids.retinotopy.estimate import HemisphereMaps
-from retinobids.retinotopy.phase.settings import PhaseSettings
 
 
 def phase_maps(
@@ -28,7 +29,7 @@ def phase_maps(
     unit_maps: Mapping[str, tuple[np.ndarray, np.ndarray]],
     units: Units,
     cortices: Mapping[Hemi, Cortex],
-    settings: PhaseSettings,
+    settings: AssignmentSettings,
     *,
     seed: int = 0,
 ) -> dict[Hemi, HemisphereMaps]:
@@ -36,25 +37,9 @@ def phase_maps(
 
     `unit_maps` are further values of the units, each with its weights, to average on the cortex.
     """
-    chi_square = np.sum([response.snr**2 for response in responses.values()], axis=0)
-    positions_mm = unit_positions(units, cortices, len(chi_square))
-    responsive = responsive_units(positions_mm, chi_square, 2 * len(responses))
-    region = region_around(positions_mm[responsive], cortices)
-    if not region.mesh.vertex_count:
-        return {hemi: _blank(cortex) for hemi, cortex in cortices.items()}
-
-    kernel = nearest_kernel(
-        units,
-        region,
-        len(chi_square),
-        sigma_mm=settings.sigma_mm,
-        max_distance_mm=settings.max_distance_mm,
-    )
-    given = list(responses.values())
-    if settings.assignment == "mixture":
-        assigned = unmix(given, units, region, sigma_mm=settings.sigma_mm, seed=seed)
-    else:
-        assigned = [assign_nearest(one, kernel, region, min_snr=settings.min_snr) for one in given]
+    region, assigned, kernel = assign(list(responses.values()), units, cortices, settings, seed)
+    if not assigned:
+        return {hemi: blank_maps(cortex) for hemi, cortex in cortices.items()}
     on_cortex = dict(zip(responses, assigned, strict=True))
 
     whole = decode(on_cortex, region, min_snr=settings.min_snr)
@@ -68,8 +53,41 @@ def phase_maps(
             extras[name] = found * (kernel @ (values * weights)) / (kernel @ weights)
     parts = _decode_parts(on_cortex, region, settings.min_snr)
     return {
-        hemi: _spread(whole, extras, parts, region, cortex) for hemi, cortex in cortices.items()
+        hemi: spread_out(whole, extras, parts, region, cortex) for hemi, cortex in cortices.items()
     }
+
+
+def assign(
+    responses: Sequence[Response],
+    units: Units,
+    cortices: Mapping[Hemi, Cortex],
+    settings: AssignmentSettings,
+    seed: int,
+) -> tuple[Region, list[Response], sparse.csr_array]:
+    """Return the cortex that responds, the responses on it (none if it is empty), and a kernel.
+
+    The kernel is (vertices, units), and averages other values of the units on that cortex.
+    """
+    chi_square = np.sum([response.snr**2 for response in responses], axis=0)
+    positions_mm = unit_positions(units, cortices, len(chi_square))
+    responsive = responsive_units(positions_mm, chi_square, 2 * len(responses))
+    region = region_around(positions_mm[responsive], cortices)
+    if not region.mesh.vertex_count:
+        return region, [], sparse.csr_array((0, len(chi_square)))
+
+    kernel = nearest_kernel(
+        units,
+        region,
+        len(chi_square),
+        sigma_mm=settings.sigma_mm,
+        max_distance_mm=settings.max_distance_mm,
+    )
+    if settings.assignment == "mixture":
+        assigned = unmix(responses, units, region, sigma_mm=settings.sigma_mm, seed=seed)
+    else:
+        least = settings.min_snr
+        assigned = [assign_nearest(one, kernel, region, min_snr=least) for one in responses]
+    return region, assigned, kernel
 
 
 def _decode_parts(
@@ -89,7 +107,7 @@ def _decode_parts(
     return maps
 
 
-def _spread(
+def spread_out(
     whole: VisualFieldMap,
     extras: Mapping[str, np.ndarray],
     parts: Mapping[str, VisualFieldMap],
@@ -119,7 +137,8 @@ def _spread(
     )
 
 
-def _blank(cortex: Cortex) -> HemisphereMaps:
+def blank_maps(cortex: Cortex) -> HemisphereMaps:
+    """Return the maps of a hemisphere in which nothing responds."""
     nothing = np.full(cortex.white.vertex_count, np.nan)
     field = VisualFieldMap(nothing, nothing, np.zeros(len(nothing)))
     return HemisphereMaps(visual_field=field, extras={"snr": nothing})

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import median
-from typing import Literal
 
-from retinobids.core.settings import Checked, setting
+from retinobids.core.settings import setting
+from retinobids.retinotopy.assignment.settings import AssignmentSettings
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.stimulus.blocks import RunStimulus, sweeps_of
 
@@ -13,7 +13,7 @@ USUAL_PERIOD_S = 32.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class PhaseSettings(Checked):
+class PhaseSettings(AssignmentSettings):
     """Phase analysis, and the assignment of responses to the cortex."""
 
     assumed_delay_s: float | None = setting(
@@ -22,29 +22,6 @@ class PhaseSettings(Checked):
         "that of the canonical response at the runs' period.",
         least=0,
         most=15,
-    )
-    assignment: Literal["mixture", "nearest"] = setting(
-        "mixture",
-        "`mixture` models each voxel as a sum of the cortex that it covers; `nearest` gives each "
-        "voxel to one vertex, as Warnking et al. (2002) do.",
-    )
-    sigma_mm: float = setting(
-        1.5,
-        "The width of the geodesic Gaussian of `nearest`, and of the finest detail of `mixture`.",
-        least=0.3,
-        most=10,
-    )
-    min_snr: float = setting(
-        2.0,
-        "Vertices below this SNR get no estimate, and `nearest` leaves out such voxels.",
-        least=0,
-        most=100,
-    )
-    max_distance_mm: float = setting(
-        2.5,
-        "`nearest` leaves out voxels that lie farther than this from mid-thickness.",
-        above=0,
-        most=10,
     )
 
     def delay_s(self, stimuli: Iterable[RunStimulus]) -> float:
