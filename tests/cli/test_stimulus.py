@@ -53,7 +53,7 @@ def test_what_is_shown_is_what_is_analysed(out):
     folder = out / "task-wedge"
     entry = json.loads((folder / "task-wedge_stimulus.json").read_text())["as_apertures"]
     timing = {key: entry[key] for key in ("width_deg", "frame_s", "onset_s")}
-    movie = Apertures(frames=read_apertures(folder / entry["file"])[0], **timing)
+    movie = Apertures(frames=read_apertures(folder / entry["file"]).frames, **timing)
     for time_s in (2.06, 5.56, 20.06):
         shown = (screen(out, "wedge", time_s) != 128) & OFF_CENTRE
         for block, overlap in ((wedge, 0.98), (movie, 0.95)):

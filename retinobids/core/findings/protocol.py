@@ -30,6 +30,30 @@ APERTURE_AXES = FindingKind(
     "Time was taken to be the last axis of an aperture movie.",
     "Set `time_axis: first` if that is wrong.",
 )
+APERTURE_PICTURES = FindingKind(
+    "aperture-pictures",
+    "note",
+    "A movie holds pictures on a ground, so its apertures are what differs from that ground.",
+    "Set `background` if the blank screen has another value.",
+)
+APERTURES_MOSTLY_LIT = FindingKind(
+    "apertures-mostly-lit",
+    "warning",
+    "A movie's stimulus covers most of the screen most of the time.",
+    "If stimulus and blank are exchanged, set `background` to the value of the blank screen.",
+)
+APERTURE_SEQUENCE = FindingKind(
+    "aperture-sequence",
+    "note",
+    "A movie's pictures were put in the order that its file gives.",
+    "Set `sequence: none` to play them as stored.",
+)
+SEQUENCE_UNUSED = FindingKind(
+    "sequence-unused",
+    "warning",
+    "A movie's file holds what may be the order of its pictures, and that was not used.",
+    "Name it as `sequence`, or set `sequence: none`.",
+)
 PERIOD_TOO_SHORT = FindingKind(
     "period-too-short",
     "warning",

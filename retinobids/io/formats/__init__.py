@@ -9,8 +9,11 @@ __all__ = [
     "images",
     "labels",
     "limits",
+    "pictures",
+    "sequences",
     "surfaces",
     "tables",
+    "variables",
     "writers",
     "yaml_file",
 ]

@@ -1,163 +1,305 @@
-"""Movies of where the stimulus was: .npy, .npz, .mat and NIfTI."""
+"""Movies of where the stimulus was, or of the stimulus itself."""
 
 import math
-import zipfile
+import re
+from dataclasses import dataclass
 from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
-from numpy.lib import format as npy
 
 from retinobids.core.errors import InputError, suggestion
 from retinobids.core.findings.finding import Finding
-from retinobids.core.findings.protocol import APERTURE_AXES
-from retinobids.io.formats import limits
-from retinobids.io.formats.files import reading, require_file
+from retinobids.core.findings.protocol import (
+    APERTURE_AXES,
+    APERTURE_PICTURES,
+    APERTURE_SEQUENCE,
+    APERTURES_MOSTLY_LIT,
+    SEQUENCE_UNUSED,
+)
+from retinobids.io.formats import limits, variables
+from retinobids.io.formats.files import require_file
 from retinobids.io.formats.images import read_array
+from retinobids.io.formats.pictures import find_pictures, read_pictures
+from retinobids.io.formats.sequences import Sequence, stored_sequences
+from retinobids.io.formats.variables import Variables, members, read_variables
+from retinobids.retinotopy.stimulus import movies
 
-_KIND = "an aperture movie"
-# NumPy parses its header as Python, and zipfile raises RuntimeError for what it cannot unpack.
-_NUMPY_FAULTS = (SyntaxError, TokenError, TypeError, RuntimeError)
+EXTENSIONS = (*variables.EXTENSIONS, ".nii", ".nii.gz")
+# A movie this close to the run's length fits it: blank periods are often left out.
+_FITTING_SHARE = 0.1
+# A mapping stimulus covers under half of its movie, so more suggests white and black exchanged.
+_MOST_LIT_SHARE = 0.6
+_BLANK_REMEDY = "Save 0 where the screen was blank and 1 where the stimulus was."
+
+
+@dataclass(frozen=True, kw_only=True)
+class MovieLayout:
+    """What a protocol says of how a movie is stored, under its keys."""
+
+    variable: str | None = None
+    sequence: str | None = None
+    time_axis: str | None = None
+    background: float | None = None
+    transpose: bool = False
+    flip: str = "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Movie:
+    """Apertures as they were shown.
+
+    Attributes
+    ----------
+    frames
+        (frames, rows, columns) in [0, 1], with the first row at the top; uint8 if binary.
+    frame_s
+        The length of a frame, if a sequence gives it.
+    is_retimed
+        Whether irregular times were resampled, so that no other `frame_s` can hold.
+    """
+
+    frames: np.ndarray
+    files: tuple[Path, ...]
+    findings: tuple[Finding, ...]
+    frame_s: float | None = None
+    is_retimed: bool = False
 
 
 def read_apertures(
     path: Path,
-    variable: str | None = None,
-    time_axis: str | None = None,
+    layout: MovieLayout | None = None,
     *,
-    expected_frames: int | None = None,
-) -> tuple[np.ndarray, list[Finding]]:
-    """Return a movie as (frames, rows, columns) in [0, 1], with the first row at the top.
+    expected_frames: float | None = None,
+    sequence: Sequence | None = None,
+) -> Movie:
+    """Return the movie in a file, a folder of pictures, or the pictures that ``*`` names.
 
-    A binary movie comes back as uint8, any other as float32.
-
-    Parameters
-    ----------
-    variable
-        The array's name in a .npz or .mat file that holds several.
-    time_axis
-        ``first`` or ``last``. Without it time is first, unless the shape shows that it is last.
-    expected_frames
-        The number of volumes, if there is one frame for each.
+    `expected_frames` would fill the run. A `sequence` takes the place of any in the file.
     """
-    require_file(path)
-    findings = []
-    name = path.name.lower()
-    if name.endswith((".nii", ".nii.gz")):
-        movie = read_array(path)
-    elif name.endswith(".npy"):
-        with reading(path, _KIND, *_NUMPY_FAULTS):
-            movie = np.load(path, mmap_mode="r")
-        _check_size(path, movie.shape)
-    elif name.endswith(".npz"):
-        movie = _from_npz(path, variable)
-    elif name.endswith(".mat"):
-        movie = _from_mat(path, variable)
+    layout, files = layout or MovieLayout(), [path]
+    findings: list[Finding] = []
+    candidates: list[Sequence] = []
+    if path.is_dir() or "*" in path.name:
+        files = find_pictures(path)
+        movie, time_axis = read_pictures(files), "first"
+        if sequence is None and layout.sequence not in (None, "none"):
+            remedy = "Name the file that holds it, as in `sequence: params.mat:stimulus.seq`."
+            raise InputError(path, f"pictures hold no variable {layout.sequence!r}", remedy)
     else:
-        raise InputError(path, "its format is unknown", "Give a .npy, .npz, .mat or .nii.gz file.")
-    if movie.ndim == 4 and movie.shape[2] == 1 and movie.shape[3] > 1:
-        time_axis = time_axis or "last"  # As NIfTI stores a series of single slices.
-    if movie.ndim > 3:
+        stored = _stored(path)
+        name, movie, shown_axis = _find_movie(path, stored, layout.variable)
+        if sequence is None and layout.sequence != "none":
+            candidates = stored_sequences(stored, layout.sequence, name)
+        movie, shown_axis = _three_axes(path, movie, shown_axis)
+        time_axis = layout.time_axis or shown_axis or ""
+    from_numpy = path.suffix.lower() in (".npy", ".npz")
+    if not time_axis:
+        likeliest = sequence or next(iter(candidates), None)
+        if likeliest and not (sequence or layout.sequence or likeliest.has_usual_name):
+            likeliest = None
+        time_axis = _time_axis(path, movie.shape, expected_frames, likeliest, from_numpy)
+        if time_axis == "last":
+            seen = f"{path.name}, of shape {movie.shape}, is read as (rows, columns, frames)."
+            findings.append(APERTURE_AXES.found(seen))
+    movie = np.moveaxis(movie, 2, 0) if time_axis == "last" else movie
+    frames = _turned(_apertures(path, movie, layout.background, findings), layout)
+
+    if layout.sequence and candidates:
+        sequence = candidates[0]
+    sequence = sequence or _evident(path, candidates, len(frames), expected_frames, findings)
+    if sequence is None:
+        return Movie(frames, tuple(files), tuple(findings))
+    order, frame_s = sequence.order(len(frames), from_zero=from_numpy), None
+    if order.max() >= len(frames):
+        fault = f"{sequence.name} counts to {order.max() + 1}, and it has {len(frames)} pictures"
+        raise InputError(path, fault, "Check `sequence`, `variable` and `time_axis`.")
+    if sequence.onsets_s is not None:
+        order, frame_s = movies.on_a_clock(order, sequence.onsets_s, sequence.durations_s)
+    values = len(order) * min(frames[0].size, movies.REDUCED_PIXELS**2)
+    limits.check_limit(path, "values in its sequence", values, limits.MAX_APERTURE_VALUES)
+    is_retimed = len(order) != len(sequence.numbers)
+    return Movie(movies.in_order(frames, order), tuple(files), tuple(findings), frame_s, is_retimed)
+
+
+def _stored(path: Path) -> Variables:
+    if not require_file(path).name.lower().endswith(EXTENSIONS):
+        remedy = f"Give a file ({', '.join(EXTENSIONS)}), or a folder with a picture of each frame."
+        raise InputError(path, "its format is unknown", remedy)
+    if path.suffix.lower() in variables.EXTENSIONS:
+        return read_variables(path)
+    image = read_array(path)
+    return {"": variables.Variable(path, image.shape, lambda: image)}
+
+
+def _find_movie(
+    path: Path, stored: Variables, variable: str | None
+) -> tuple[str, np.ndarray, str | None]:
+    """Return the movie's name and values, and its axis of time if the file's form shows it."""
+    if "" in stored:
+        return "", stored[""].read(), None
+    named = members(stored, variable) if variable else stored
+    if "ApXY" in stored and "ApFrm" in named and stored["ApFrm"].axes == 2:
+        return "ApFrm", _folded(path, stored["ApFrm"].read(), stored["ApXY"].read()), "first"
+    found = [name for name, each in named.items() if each.axes in (3, 4)]
+    if not found and len(named) == 1:
+        found = list(named)
+    if found:
+        movie = named[found[0]].read()
+        # A cell with a movie for each run leaves no doubt if they are all the same.
+        if all(np.array_equal(movie, named[other].read()) for other in found[1:]):
+            return found[0], movie, None
+    elif cell := _cell_of_frames(path, named):
+        return "", np.stack(cell), "first"
+    raise InputError(
+        path,
+        f"it holds {len(found)} movies" + (f" under {variable!r}" if variable else ""),
+        f"Name the apertures with `variable`. {suggestion('', found or stored)}",
+    )
+
+
+def _cell_of_frames(path: Path, named: Variables) -> list[np.ndarray]:
+    frames = {name: each for name, each in named.items() if each.axes == 2 and name[-1] == "}"}
+    if len({(re.sub(r"\d+}$", "", name), each.shape) for name, each in frames.items()}) != 1:
+        return []
+    values = sum(math.prod(each.shape) for each in frames.values())
+    limits.check_limit(path, "values", values, limits.MAX_APERTURE_VALUES)
+    return [each.read() for each in frames.values()]
+
+
+def _folded(path: Path, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return SamSrf's (pixels, frames) as a movie. Its grid skips 0, so only ranks count."""
+    if len(values) == len(places) + 1:
+        values = values[1:]  # The first row then numbers the conditions.
+    if places.shape == (len(values), 2):
+        (xs, column), (ys, row) = (np.unique(each, return_inverse=True) for each in places.T)
+        if len(xs) * len(ys) <= 2 * len(values):
+            movie = np.zeros((values.shape[1], len(ys), len(xs)), values.dtype)
+            movie[:, len(ys) - 1 - row, column] = values.T
+            return movie
+    raise InputError(
+        path,
+        "ApXY does not place the rows of ApFrm on a grid",
+        "Give the apertures as they were before VectoriseApertures.",
+    )
+
+
+def _three_axes(
+    path: Path, movie: np.ndarray, time_axis: str | None
+) -> tuple[np.ndarray, str | None]:
+    is_numeric = movie.dtype.kind in "biuf"
+    if is_numeric and movie.ndim == 4 and movie.shape[2] in (1, 3) and movie.shape[3] > 1:
+        # As NIfTI stores a series of single slices, and MATLAB one of colour pictures.
+        movie, time_axis = movie[:, :, 0] if movie.shape[2] == 1 else movie.max(axis=2), "last"
+    elif is_numeric and movie.ndim == 4 and movie.shape[3] in (3, 4):
+        movie, time_axis = movie[..., :3].max(axis=3), "first"
+    elif movie.ndim > 3:
         movie = movie.squeeze()
-    if movie.ndim != 3 or min(movie.shape) < 2 or movie.dtype.kind not in "biuf":
+    if movie.ndim != 3 or min(movie.shape) < 2 or not is_numeric:
         raise InputError(
             path,
             f"it holds {movie.dtype} values of shape {movie.shape}",
             "Save the apertures as numbers of shape (frames, rows, columns).",
         )
-    if time_axis is None and _time_is_last(path, movie, expected_frames):
-        time_axis = "last"
-        message = f"{path.name} has the shape {movie.shape} and is read as (rows, columns, frames)."
-        findings.append(APERTURE_AXES.found(message))
-    return _scaled(path, np.moveaxis(movie, 2, 0) if time_axis == "last" else movie), findings
+    return movie, time_axis
 
 
-def _time_is_last(path: Path, movie: np.ndarray, expected_frames: int | None) -> bool:
-    first, middle, last = movie.shape
-    if first != middle == last or first == expected_frames != last:
-        return False
-    if last == expected_frames != first:
-        return True
-    from_numpy = path.suffix.lower() in (".npy", ".npz")
-    if first == middle != last and not from_numpy:
-        return True
-    if from_numpy and not first == middle != last:
-        return False
+def _time_axis(
+    path: Path,
+    shape: tuple[int, ...],
+    expected_frames: float | None,
+    sequence: Sequence | None,
+    from_numpy: bool,
+) -> str:
+    """Return the end that is as long as the run, or that leaves square frames, if those agree."""
+    ends = {"first": shape[0], "last": shape[2]}
+
+    def sole(holding: list[str]) -> str | None:
+        return holding[0] if len(holding) == 1 else None
+
+    if sequence is not None:
+        highest = int(sequence.numbers.max())
+        if counted := [end for end, size in ends.items() if 0 <= size - highest <= 1]:
+            return counted[0 if from_numpy else -1]
+    exact = sole([end for end, size in ends.items() if size == round(expected_frames or 0)])
+    by_length = exact or sole([end for end, size in ends.items() if _fits(size, expected_frames)])
+    squares = {"first": shape[1] == shape[2], "last": shape[0] == shape[1]}
+    by_shape = sole([end for end, is_square in squares.items() if is_square])
+    if by_length and by_shape in (None, by_length):
+        return by_length
+    if by_shape == "first" and not exact:
+        return "first"
+    # NumPy's habit is time first, and MATLAB's is time last.
+    if from_numpy and (by_length == "first" or by_shape is None):
+        return "first"
+    if not from_numpy and by_shape == "last" and not exact:
+        return "last"
     raise InputError(
         path,
-        f"its shape {movie.shape} does not show which axis is time",
-        "Add `time_axis: first` or `time_axis: last` to the protocol.",
+        f"neither its shape {shape} nor the run's length shows which axis is time",
+        "Add `time_axis: first` or `time_axis: last` to the protocol, and check `frame_s`.",
     )
 
 
-def _scaled(path: Path, movie: np.ndarray) -> np.ndarray:
+def _fits(frames: int, expected_frames: float | None) -> bool:
+    return bool(expected_frames and abs(frames / expected_frames - 1) <= _FITTING_SHARE)
+
+
+def _evident(
+    path: Path,
+    candidates: list[Sequence],
+    pictures: int,
+    expected_frames: float | None,
+    findings: list[Finding],
+) -> Sequence | None:
+    """Return a sequence that is named as one, unless the pictures are a movie as they stand."""
+    for each in candidates:
+        length = len(each.numbers)
+        if not 1 < each.numbers.max() <= pictures:
+            continue
+        if length == pictures and (np.diff(each.numbers) == 1).all():
+            continue
+        is_closer = abs(length - (expected_frames or 0)) < abs(pictures - (expected_frames or 0))
+        is_needed = is_closer or (length != pictures and not _fits(pictures, expected_frames))
+        if each.has_usual_name and is_needed:
+            seen = f"The pictures in {path.name} are shown in the order of `{each.name}`."
+            findings.append(APERTURE_SEQUENCE.found(seen))
+            return each
+        if each.has_usual_name or (is_needed and _fits(length, expected_frames)):
+            seen = f"{path.name} is played as stored, but `{each.name}` may order its pictures."
+            findings.append(SEQUENCE_UNUSED.found(seen))
+            break
+    return None
+
+
+def _apertures(
+    path: Path, movie: np.ndarray, background: float | None, findings: list[Finding]
+) -> np.ndarray:
     low, high = float(movie.min()), float(movie.max())
-    if not math.isfinite(low + high) or low < 0 or low == high:
-        raise InputError(
-            path,
-            f"its values run from {low:g} to {high:g}",
-            "Save 0 where the screen was blank and 1 where the stimulus was.",
-        )
-    if sum(np.count_nonzero(frame) for frame in movie) > 0.98 * movie.size:
-        raise InputError(
-            path,
-            "hardly any pixel is 0, so it seems to hold the pictures and not their apertures",
-            "Save 0 where the screen was blank and 1 where the stimulus was.",
-        )
-    binary = all(((frame == 0) | (frame == high)).all() for frame in movie)
-    scaled = np.empty(movie.shape, np.uint8 if binary else np.float32)
-    for index, frame in enumerate(movie):
-        scaled[index] = frame != 0 if binary else frame / max(high, 1)
-    return scaled
+    if not math.isfinite(low + high) or low == high:
+        raise InputError(path, f"its values run from {low:g} to {high:g}", _BLANK_REMEDY)
+    if background is None:
+        if (background := movies.find_ground(movie)) is not None:
+            seen = f"{path.name} holds pictures, so its apertures are what is not {background:g}."
+            findings.append(APERTURE_PICTURES.found(seen))
+    elif not low <= background <= high:
+        fault = f"its values run from {low:g} to {high:g}, so `background` cannot be {background:g}"
+        raise InputError(path, fault, "Give the value of the blank screen.")
+    elif background == 0 and low >= -movies.OVERSHOOT * high:
+        return movies.unit_scaled(movie)
+    if background is None:
+        frames = movies.unit_scaled(movie)
+    else:
+        frames = movies.off_the_ground(movie, background)
+    if not frames.any():
+        raise InputError(path, "nothing in it changes", _BLANK_REMEDY)
+    if (lit := frames.mean()) > _MOST_LIT_SHARE:
+        seen = f"The stimulus in {path.name} covers {lit:.0%} of the screen on average."
+        findings.append(APERTURES_MOSTLY_LIT.found(seen))
+    return frames
 
 
-def _check_size(path: Path, shape: tuple[int, ...]) -> None:
-    limits.check_limit(path, "values", math.prod(shape), limits.MAX_APERTURE_VALUES)
-
-
-def _choose(path: Path, shapes: dict[str, tuple[int, ...]], variable: str | None) -> str:
-    if variable is None:
-        movies = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) == 3]
-        if len(movies) != 1:
-            raise InputError(
-                path,
-                f"it holds {len(movies)} arrays with three axes",
-                f"Name the apertures with `variable`. {suggestion('', movies or shapes)}",
-            )
-        variable = movies[0]
-    if variable not in shapes:
-        raise InputError(path, f"it has no variable {variable!r}", suggestion(variable, shapes))
-    _check_size(path, shapes[variable])
-    return variable
-
-
-def _from_npz(path: Path, variable: str | None) -> np.ndarray:
-    with reading(path, _KIND, *_NUMPY_FAULTS), zipfile.ZipFile(path) as archive:
-        shapes = {}
-        for member in archive.namelist():
-            with archive.open(member) as stream:
-                old = npy.read_magic(stream) == (1, 0)
-                header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-                shapes[member.removesuffix(".npy")] = header(stream)[0]
-        with archive.open(_choose(path, shapes, variable) + ".npy") as stream:
-            return npy.read_array(stream, allow_pickle=False)
-
-
-def _from_mat(path: Path, variable: str | None) -> np.ndarray:
-    from scipy.io import matlab
-
-    with reading(path, _KIND, matlab.MatReadError, TypeError):
-        if matlab.matfile_version(str(path))[0] == 2:
-            return _from_hdf5(path, variable)
-        shapes = {name: shape for name, shape, _ in matlab.whosmat(str(path))}
-        variable = _choose(path, shapes, variable)
-        return matlab.loadmat(str(path), variable_names=[variable])[variable]
-
-
-def _from_hdf5(path: Path, variable: str | None) -> np.ndarray:
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        shapes = {name: item.shape for name, item in file.items() if isinstance(item, h5py.Dataset)}
-        # MATLAB's version 7.3 stores the axes in reverse.
-        return file[_choose(path, shapes, variable)][()].T
+def _turned(frames: np.ndarray, layout: MovieLayout) -> np.ndarray:
+    if layout.transpose:
+        frames = frames.transpose(0, 2, 1)
+    axes = {"none": (), "vertical": (1,), "horizontal": (2,), "both": (1, 2)}[layout.flip]
+    return np.ascontiguousarray(np.flip(frames, axes))

@@ -1,18 +1,23 @@
 """From what a protocol says of a run to its stimulus."""
 
 import os
+import re
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from retinobids.core.errors import InputError
+from retinobids.core.errors import InputError, MissingInputError
 from retinobids.core.findings.finding import Finding
 from retinobids.core.findings.protocol import ONSET_ASSUMED
-from retinobids.io.formats.apertures import read_apertures
+from retinobids.io.formats.apertures import MovieLayout, read_apertures
 from retinobids.io.formats.limits import MAX_BAR_FRAMES, check_limit
+from retinobids.io.formats.sequences import events_sequence, file_sequence
+from retinobids.io.protocol.geometry import in_degrees
 from retinobids.io.protocol.reader import Description, Protocol
 from retinobids.io.protocol.values import (
+    ALTERNATIVES,
     KEYS_OF,
+    LAYOUT_KEYS,
     MEANINGS,
     REQUIRED_KEYS_OF,
     RING_DIRECTIONS,
@@ -31,6 +36,7 @@ from retinobids.retinotopy.stimulus.blocks import (
 # An empty value of these means "not known yet"; of the other optional keys, "the default".
 _NO_SAFE_DEFAULT = ("onset_s", "wedges")
 _BAR_PIXELS = 256
+_SEQUENCE_FILE = re.compile(r"(?i)(.+\.(?:mat|npz|npy))(?::(.+))?")
 
 
 def missing_keys(description: Description) -> list[str]:
@@ -42,7 +48,12 @@ def missing_keys(description: Description) -> list[str]:
             missing.append("stimulus")
             continue
         marked = [key for key in _NO_SAFE_DEFAULT if key in block and key in KEYS_OF[kind]]
-        missing += [key for key in (*REQUIRED_KEYS_OF[kind], *marked) if block.get(key) is None]
+        given = {key for key in KEYS_OF[kind] if block.get(key) is not None}
+        for key in (*REQUIRED_KEYS_OF[kind], *marked):
+            if not given & {key, *ALTERNATIVES.get(key, ())}:
+                missing.append(key)
+        if "leading_edge_deg" in given and not given & {"wedge_width_deg", "duty"}:
+            missing.append("wedge_width_deg")
     return list(dict.fromkeys(missing))
 
 
@@ -87,15 +98,23 @@ class StimulusBuilder:
         self.findings: list[Finding] = []
 
     def build(
-        self, name: str, description: Description, repetition_time_s: float, volumes: int
+        self,
+        name: str,
+        description: Description,
+        repetition_time_s: float,
+        volumes: int,
+        events: Path | None = None,
     ) -> RunStimulus:
-        """Return the blocks of the run `name`, whose description is complete."""
+        """Return the blocks of the run `name`, whose description is complete.
+
+        `volumes` is 0 if the run's length is unknown, and `events` is its table, if it has one.
+        """
         source = f"{self._protocol.source}, for {name}"
         blocks: list[Block] = []
         for block in _blocks(description):
             kind = block["stimulus"]
             values = {key: block[key] for key in KEYS_OF[kind] if block.get(key) is not None}
-            if "onset_s" not in values:
+            if "onset_s" not in values and values.get("sequence") != "events":
                 values["onset_s"] = 0.0
                 message = (
                     "The protocol gives no `onset_s`, so the stimulus is taken to start with the "
@@ -103,11 +122,10 @@ class StimulusBuilder:
                 )
                 self.findings.append(ONSET_ASSUMED.found(message))
             if kind == "apertures":
-                blocks.append(self._apertures(values, repetition_time_s, volumes))
-            elif kind == "bars":
-                blocks.append(self._bars(values, source))
+                blocks.append(self._apertures(values, source, repetition_time_s, volumes, events))
             else:
-                blocks.append(_wedge(values, source) if kind == "wedge" else _ring(values, source))
+                make = {"bars": self._bars, "wedge": _wedge, "ring": _ring}[kind]
+                blocks.append(make(in_degrees(values, source), source))
         _check_sweeps(sweeps_of(blocks), source)
         return tuple(blocks)
 
@@ -121,23 +139,54 @@ class StimulusBuilder:
             self._movies[key] = sweeping_bars(**values, pixels=_BAR_PIXELS)
         return self._movies[key]
 
-    def _apertures(self, values: dict[str, Any], repetition_time_s: float, volumes: int) -> Block:
-        name = Path(values["file"].replace("\\", "/")).expanduser()
-        places = (self._bids_dir, self._protocol.files[-1].parent, self._bids_dir / "stimuli")
-        paths = [place / name for place in places]
-        path = next((path for path in paths if os.path.lexists(path)), paths[0])
-        key = (path, values.get("variable"), values.get("time_axis"))
+    def _apertures(
+        self,
+        values: dict[str, Any],
+        source: str,
+        repetition_time_s: float,
+        volumes: int,
+        events: Path | None,
+    ) -> Block:
+        path, sequence = self._find(values["file"]), None
+        layout = MovieLayout(**{key: values[key] for key in LAYOUT_KEYS if key in values})
+        if layout.sequence == "events":
+            if events is None:
+                remedy = "Add its events.tsv, or name a `sequence` in the movie's file."
+                raise MissingInputError(source, "`sequence: events` finds no events", remedy)
+            sequence = events_sequence(events)
+            assert sequence.onsets_s is not None
+            values.setdefault("onset_s", float(sequence.onsets_s[0]))
+            self.files.append(events)
+        elif apart := _SEQUENCE_FILE.fullmatch(layout.sequence or ""):
+            self.files.append(self._find(apart[1]))
+            sequence = file_sequence(self.files[-1], apart[2])
+        shown_s = volumes * repetition_time_s - values["onset_s"]
+        frame_s = values.get("frame_s", repetition_time_s)
+        key = (path, layout, layout.sequence == "events" and events)
         if key not in self._movies:
-            expected = None if "frame_s" in values else volumes
-            self._movies[key], findings = read_apertures(*key, expected_frames=expected)
-            self.files.append(path)
-            self.findings += findings
+            expected = shown_s / frame_s if volumes else None
+            movie = read_apertures(path, layout, expected_frames=expected, sequence=sequence)
+            self._movies[key] = movie
+            self.files += movie.files
+            self.findings += movie.findings
+        movie = self._movies[key]
+        if movie.frame_s and (movie.is_retimed or "frame_s" not in values):
+            frame_s = movie.frame_s
+        _, rows, columns = movie.frames.shape
         return Apertures(
-            frames=self._movies[key],
-            width_deg=values["width_deg"],
-            frame_s=values.get("frame_s", repetition_time_s),
+            frames=movie.frames,
+            width_deg=in_degrees(values, source, aspect=columns / rows)["width_deg"],
+            frame_s=frame_s,
             onset_s=values["onset_s"],
         )
+
+    def _find(self, file: str) -> Path:
+        name = Path(file.replace("\\", "/")).expanduser()
+        places = (self._bids_dir, self._protocol.files[-1].parent, self._bids_dir / "stimuli")
+        paths = [place / name for place in places]
+        if "*" in name.name:
+            return next((path for path in paths if any(path.parent.glob(path.name))), paths[0])
+        return next((path for path in paths if os.path.lexists(path)), paths[0])
 
 
 def _blocks(description: Description) -> list[Description]:

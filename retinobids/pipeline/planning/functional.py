@@ -77,9 +77,8 @@ def plan_functional(
             opened, remarks = open_preprocessed_run(run, space, raw, fmriprep)
         else:
             opened, remarks = open_raw_run(run, raw)
-        stimulus = builder.build(
-            run.name, descriptions[run.name], opened.repetition_time_s, opened.shape[-1]
-        )
+        timing = opened.repetition_time_s, opened.shape[-1], raw.events(run.file)
+        stimulus = builder.build(run.name, descriptions[run.name], *timing)
         planned.append(replace(opened, stimulus=stimulus))
         findings += [*remarks, *check_timing(planned[-1])]
     spheres = {}

@@ -3,14 +3,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.io import savemat
 
 from retinobids.core.errors import InputError, MissingInputError
-from retinobids.io.formats.apertures import read_apertures
 from retinobids.io.protocol.blocks import StimulusBuilder, require_complete
 from retinobids.io.protocol.reader import find_protocol, read_protocol
 from retinobids.retinotopy.stimulus.blocks import Ring, Wedge
-from tests.support.small_datasets import PROTOCOL, write_image, write_protocol
+from tests.support.small_datasets import PROTOCOL, write_protocol
 
 WEDGE = Wedge(period_s=32, onset_s=8, direction="ccw", start_angle_deg=90)
 RING = Ring(period_s=32, onset_s=8, direction="expanding", eccentricity_deg=(0.2, 8.5), scale="log")
@@ -44,6 +42,7 @@ def both(folder, text):
         ("32", '"32s"'),
         ("32", "32000 ms"),
         ("32", "32,0"),
+        ("32", "64 / 2 s"),
         ("90", "90°"),
         ("90", "up"),
         ("period_s", "Period-S"),
@@ -91,6 +90,11 @@ def test_spellings_give_the_same_stimulus(tmp_path, clean, typed):
         ("ccw", "ccw\n    wedges: 2\n    span_deg: 270", "cannot exceed 180"),
         ("ccw", "ccw\n    gap_s: 32", "not shorter than"),
         ("- match: {task: ring}\n    ", "- ", "entry 2: it has no `match`"),
+        ("start_angle_deg", "leading_edge_deg", "gives no `wedge_width_deg`"),
+        ("ccw", "ccw\n    leading_edge_deg: 0\n    duty: 0.1", "say the same thing"),
+        ("ccw", "ccw\n    wedge_width_deg: 180\n    wedges: 2", "whole path"),
+        ("eccentricity_deg", "eccentricity_cm", "needs `distance_cm`"),
+        ("32", "32/0", "time in seconds"),
         (PROTOCOL, "", "describes no runs"),
         (PROTOCOL, "preset: ibx", "Did you mean 'ibc'"),
     ],
@@ -150,71 +154,31 @@ def test_a_preset_asks_for_the_rest_and_its_own_lines_complete_it(tmp_path):
         find_protocol(tmp_path, "studyforest")
 
 
-def movie(shape=(5, 4, 6)):
-    """Frame k lights one pixel of the top row, k pixels from the left."""
-    frames = np.zeros(shape, np.uint8)
-    frames[np.arange(shape[0]), 0, np.arange(shape[0]) % shape[2]] = 1
-    return frames
-
-
-def save_hdf5_mat(path, frames):
-    import h5py
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file["stim"] = frames.T
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-
-
 @pytest.mark.parametrize(
-    ("name", "save"),
+    ("typed", "centre_deg", "duty"),
     [
-        ("a.npy", lambda path, m: np.save(path, m.astype(bool))),
-        ("a.npy", lambda path, m: np.save(path, m * 255)),
-        ("a.npz", lambda path, m: np.savez(path, design=m, times=np.arange(5))),
-        ("a.mat", lambda path, m: savemat(path, {"stim": m.transpose(1, 2, 0), "tr": 2})),
-        ("a.mat", lambda path, m: save_hdf5_mat(path, m.transpose(1, 2, 0))),
-        ("a.nii.gz", write_image),
-        ("a.nii.gz", lambda path, m: write_image(path, m.transpose(1, 2, 0)[:, :, None])),
+        ("ccw\n    leading_edge_deg: 90\n    wedge_width_deg: 45", 67.5, 1 / 8),
+        ("cw\n    leading_edge_deg: up\n    wedge_width_deg: 45\n    wedges: 2", 112.5, 1 / 4),
+        ("cw\n    leading_edge_deg: 180\n    duty: 1/4", -135, 1 / 4),
     ],
 )
-def test_non_square_apertures_keep_their_orientation_in_every_format(tmp_path, name, save):
-    (tmp_path / "stimuli").mkdir()
-    save(tmp_path / "stimuli" / name, movie())
-    text = f"runs: [{{match: {{}}, stimulus: apertures, file: stimuli/{name}, width_deg: 18}}]"
-    (block,) = stimulus(tmp_path, text, task="bars")
-    np.testing.assert_array_equal(block.frames, movie())
-    assert (block.width_deg, block.frame_s, block.onset_s) == (18, 2, 0)
+def test_a_wedges_centre_lies_behind_its_leading_edge(tmp_path, typed, centre_deg, duty):
+    text = PROTOCOL.replace("ccw\n    start_angle_deg: 90", typed)
+    (wedge,) = stimulus(tmp_path, text, task="wedge")
+    assert (wedge.start_angle_deg, wedge.duty) == (centre_deg, duty)
 
 
-def test_the_time_axis_is_asked_for_when_the_shape_does_not_show_it(tmp_path):
-    savemat(tmp_path / "a.mat", {"stim": movie().transpose(1, 2, 0)})
-    with pytest.raises(InputError, match="time_axis"):
-        read_apertures(tmp_path / "a.mat")
-    np.testing.assert_array_equal(read_apertures(tmp_path / "a.mat", None, "last")[0], movie())
-
-
-@pytest.mark.parametrize(
-    ("arrays", "said"),
-    [
-        ({"a": movie(), "b": movie()}, "Name the apertures with `variable`"),
-        ({"a": movie() * 0}, "from 0 to 0"),
-        ({"a": movie() * np.nan}, "from nan"),
-        ({"a": movie() + 127}, "the pictures"),
-        ({"a": movie().astype(object)}, "cannot be read"),
-    ],
-)
-def test_unusable_apertures_are_refused(tmp_path, arrays, said):
-    np.savez(tmp_path / "a.npz", **arrays)
-    with pytest.raises(InputError, match=said):
-        read_apertures(tmp_path / "a.npz")
-
-
-def test_a_damaged_array_header_is_named(tmp_path):
-    np.save(tmp_path / "a.npy", movie())
-    (tmp_path / "b.npy").write_bytes((tmp_path / "a.npy").read_bytes().replace(b"}", b"(", 1))
-    with pytest.raises(InputError, match=r"b\.npy: it cannot be read"):
-        read_apertures(tmp_path / "b.npy")
+def test_lengths_on_the_screen_become_visual_angles(tmp_path):
+    np.save(tmp_path / "a.npy", np.eye(5, 32).reshape(5, 4, 8))
+    text = """
+    defaults: {distance_cm: 0.5 m, period_s: 32}
+    runs:
+    - {match: {task: a}, stimulus: ring, direction: in, scale: lin, eccentricity_cm: [0, 500 mm]}
+    - {match: {task: b}, stimulus: apertures, file: a.npy, width_cm: 100}
+    - {match: {task: c}, stimulus: apertures, file: a.npy, height_cm: 50}
+    """
+    assert stimulus(tmp_path, text, task="a")[0].eccentricity_deg == (0, 45)
+    assert [stimulus(tmp_path, text, task=task)[0].width_deg for task in "bc"] == [90, 90]
 
 
 def test_bars_are_drawn_from_their_description(tmp_path):

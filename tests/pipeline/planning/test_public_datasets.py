@@ -52,7 +52,9 @@ def starter(root, label):
 def test_ibc(shared, tmp_path):
     root = fill(shared, "ds002685", tmp_path, 165)
     from_events = starter(root, "04").describe({"task": "WedgeClock"})
-    with pytest.raises(InputError, match=r"preset ibc: it gives no `eccentricity_deg`.*`scale`"):
+    with pytest.raises(
+        InputError, match=r"preset ibc: it gives no `eccentricity_deg` [^`]*sources"
+    ):
         plan_of(root, "04", protocol="ibc")
     small.write_protocol(root, f"preset: ibc\ndefaults: {{{RINGS}}}")
     plan = plan_of(root, "04", skip_bids_validation=False)

@@ -1,0 +1,98 @@
+"""The order in which a movie's stored pictures were shown."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from retinobids.core.errors import InputError
+from retinobids.io.formats.tables import read_columns
+from retinobids.io.formats.variables import Variables, members, read_variables
+
+# The names of vistadisp, and of Kay's display code.
+_USUAL_NAME = re.compile(r"(?i)(.*\.)?(seq|sequence|frameorder)")
+_LONGEST_S = 36_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sequence:
+    """The (n,) numbers of the pictures as stored, and their times if those are stored too."""
+
+    name: str
+    numbers: np.ndarray
+    onsets_s: np.ndarray | None = None
+    durations_s: np.ndarray | None = None
+
+    @property
+    def has_usual_name(self) -> bool:
+        """Whether its name says that it is a sequence."""
+        return bool(_USUAL_NAME.fullmatch(self.name))
+
+    def order(self, pictures: int, *, from_zero: bool) -> np.ndarray:
+        """Return indices of the pictures, with -1 for a blank.
+
+        The highest number shows where counting starts, or else `from_zero` does. Counted from 1,
+        0 is a blank.
+        """
+        low, high = self.numbers.min(), self.numbers.max()
+        from_zero = high < pictures and (from_zero or (low, high) == (0, pictures - 1))
+        return self.numbers - (0 if from_zero else 1)
+
+
+def stored_sequences(variables: Variables, name: str | None, movie: str) -> list[Sequence]:
+    """Return the sequence of this `name`, or else all that could be one, the likeliest first."""
+    found = []
+    for key, variable in (members(variables, name) if name else variables).items():
+        numbers = variable.read().ravel() if variable.axes == 1 else np.empty(0)
+        if _are_counts(numbers):
+            timing = variables.get(f"{key}timing")  # vistadisp's seqtiming.
+            onsets_s = timing.read().ravel() if timing else None
+            if onsets_s is not None and not _are_onsets(onsets_s, len(numbers)):
+                onsets_s = None
+            found.append(Sequence(key, numbers.astype(int), onsets_s))
+    if name and not found:
+        path = next(iter(variables.values())).path
+        remedy = "Name a list of the pictures' numbers as `sequence`."
+        raise InputError(path, f"{name!r} is no list of whole numbers", remedy)
+    struct = movie.rpartition(".")[0]
+    return sorted(
+        found, key=lambda each: (not each.has_usual_name, each.name.rpartition(".")[0] != struct)
+    )
+
+
+def file_sequence(path: Path, name: str | None) -> Sequence:
+    """Return the sequence in a file of its own, as in the log of a run by vistadisp."""
+    found = stored_sequences(read_variables(path), name, "")
+    if not found or not (name or found[0].has_usual_name or len(found) == 1):
+        remedy = f"Name it, as in `sequence: {path.name}:stimulus.seq`."
+        raise InputError(path, "it has no one list of the pictures' numbers", remedy)
+    return found[0]
+
+
+def events_sequence(path: Path) -> Sequence:
+    """Return the pictures that an events table numbers in ``stim_file_index``."""
+    columns = read_columns(path)
+    remedy = "`sequence: events` needs rising onsets, and picture numbers in stim_file_index."
+    try:
+        cells = zip(*(columns[k] for k in ("onset", "duration", "stim_file_index")), strict=True)
+        rows = [[float(cell.replace("n/a", "nan")) for cell in row] for row in cells]
+    except (KeyError, ValueError) as error:
+        raise InputError(path, f"it lists no frames ({error})", remedy) from error
+    table = np.array(rows).reshape(-1, 3)
+    onsets_s, durations_s, numbers = table[np.isfinite(table[:, 2])].T
+    if not (_are_counts(numbers) and _are_onsets(onsets_s, len(numbers))):
+        raise InputError(path, "it lists no frames in order", remedy)
+    return Sequence(path.name, numbers.astype(int), onsets_s, durations_s.clip(0, _LONGEST_S))
+
+
+def _are_counts(values: np.ndarray) -> bool:
+    if values.dtype.kind not in "iuf" or len(values) < 2:
+        return False
+    return bool(((values >= 0) & (values < 2**31) & (values == np.round(values))).all())
+
+
+def _are_onsets(values: np.ndarray, count: int) -> bool:
+    if values.dtype.kind not in "iuf" or len(values) != count:
+        return False
+    return bool((np.diff(values.astype(float)) > 0).all() and np.ptp(values) < _LONGEST_S)

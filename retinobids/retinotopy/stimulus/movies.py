@@ -1,0 +1,90 @@
+"""From frames as other programs store them to the apertures that were shown."""
+
+import numpy as np
+
+# Cubic resizing overshoots a sharp edge by up to a quarter, and more at corners.
+OVERSHOOT = 0.5
+# Values this close, as a share of the range, are one shade: a step and a half of 8 bits.
+SAME_SHADE = 1.5 / 255
+# Coarser than any screen, but several pixels to the smallest pRF that fMRI resolves.
+REDUCED_PIXELS = 256
+_MOST_VALUES_UNREDUCED = 2**28
+_SAMPLED_VALUES = 2**22
+_REGULAR_SHARE = 0.25  # Logged onsets jitter by a screen refresh.
+_FINEST_STEP_S = 0.05
+
+
+def find_ground(movie: np.ndarray) -> float | None:
+    """Return the shade behind the pictures in (frames, rows, columns); None if they are apertures.
+
+    The ground is the commonest value of the pixels that ever change.
+    """
+    stride = int(np.sqrt(movie.size / _SAMPLED_VALUES)) + 1
+    sample = movie[:, ::stride, ::stride].astype(np.float32)
+    changing = sample[:, np.ptp(sample, axis=0) > 0]
+    if not changing.size:
+        return None
+    low, high = float(changing.min()), float(changing.max())
+    levels = np.rint((changing - low) * (255 / (high - low))).astype(np.uint8).ravel()
+    ground = float(np.median(changing.ravel()[levels == np.bincount(levels).argmax()]))
+    if low < -OVERSHOOT * high:
+        return ground
+    # Apertures are mostly blank, or else mostly lit: at their highest, or at 1 if they overshoot.
+    lit = () if low > SAME_SHADE * high else (high, 1) if high <= 1 + OVERSHOOT else (high,)
+    return None if any(abs(ground - each) <= SAME_SHADE * high for each in (0, *lit)) else ground
+
+
+def off_the_ground(movie: np.ndarray, ground: float) -> np.ndarray:
+    """Return, as uint8, where pictures differ from their ground, but for what never changes."""
+    lowest, highest = (each.astype(np.float32) for each in (movie.min(axis=0), movie.max(axis=0)))
+    tolerance = SAME_SHADE * (highest.max() - lowest.min())
+    lit = np.empty(movie.shape, np.uint8)
+    for index, frame in enumerate(movie):
+        lit[index] = (np.abs(frame.astype(np.float32) - ground) > tolerance) & (highest > lowest)
+    return lit
+
+
+def unit_scaled(movie: np.ndarray) -> np.ndarray:
+    """Return apertures in [0, 1]: as uint8 if they are binary, and else as float32."""
+    high = float(movie.max())
+    binary = all(((frame == 0) | (frame == high)).all() for frame in movie)
+    scaled = np.empty(movie.shape, np.uint8 if binary else np.float32)
+    full = high if high > 1 + OVERSHOOT else 1
+    for index, frame in enumerate(movie):
+        scaled[index] = frame != 0 if binary else np.clip(frame / full, 0, 1)
+    return scaled
+
+
+def on_a_clock(
+    order: np.ndarray, onsets_s: np.ndarray, durations_s: np.ndarray | None = None
+) -> tuple[np.ndarray, float]:
+    """Return the picture in each of equally long frames from the first onset, and their length.
+
+    A picture stays until the next one, or for its duration, after which -1 stands for a blank.
+    """
+    steps_s = np.diff(onsets_s)
+    usual_s = float(np.median(steps_s))
+    stays_s = np.append(steps_s, usual_s)
+    if durations_s is not None:
+        stays_s = np.where(durations_s > 0, np.minimum(durations_s, stays_s), stays_s)
+        stays_s[-1] = durations_s[-1] if durations_s[-1] > 0 else usual_s
+    if np.ptp(np.append(stays_s, steps_s)) <= _REGULAR_SHARE * usual_s:
+        return order, float(steps_s.mean())
+    frame_s = max(float(stays_s.min()) / 4, _FINEST_STEP_S)
+    count = round((onsets_s[-1] + stays_s[-1] - onsets_s[0]) / frame_s)
+    times_s = onsets_s[0] + (np.arange(count) + 0.5) * frame_s
+    latest = np.searchsorted(onsets_s, times_s) - 1
+    return np.where(times_s < (onsets_s + stays_s)[latest], order[latest], -1), frame_s
+
+
+def in_order(frames: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Return the frames as they were shown; -1 is a blank. A vast movie loses resolution."""
+    shape = frames.shape[1:]
+    if len(order) * frames[0].size > _MOST_VALUES_UNREDUCED and max(shape) > REDUCED_PIXELS:
+        counts = (max(2, round(size * REDUCED_PIXELS / max(shape))) for size in shape)
+        rows, columns = (
+            ((np.arange(count) + 0.5) * size / count).astype(int)
+            for count, size in zip(counts, shape, strict=True)
+        )
+        frames = frames[:, rows[:, None], columns]
+    return np.concatenate([frames, np.zeros_like(frames[:1])])[order]
