@@ -10,6 +10,7 @@ from retinobids.cli.parser import DECLARED, FLAGS, LEVELS, build_parser
 DESCRIPTOR = Path(__file__).parents[1] / "boutiques.json"
 # A platform that launches the descriptor does its own scheduling.
 LEFT_OUT = {"help", "version", "executor", *FLAGS["cluster"]}
+WRITTEN = ("output_dir", "stimulus_pictures", "write_protocol")
 
 
 def describe_input(action):
@@ -28,7 +29,7 @@ def describe_input(action):
         entry["type"] = "Flag"
     elif declared is None:
         entry["value-choices"] = list(LEVELS)
-    elif declared.kind is Path and action.dest != "output_dir":
+    elif declared.kind is Path and action.dest not in WRITTEN:
         entry["type"] = "File"
     elif declared.kind is int:
         limits = {"minimum": declared.least, "maximum": declared.most}

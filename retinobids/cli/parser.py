@@ -40,6 +40,8 @@ FLAGS = {
         "nprocs": "--nprocs --n_cpus N",
         "force": "--force",
         "dry_run": "--dry-run",
+        "stimulus_pictures": "--stimulus-pictures DIR",
+        "write_protocol": "--write-protocol FILE",
     },
     "cluster": {
         "partition": "--slurm-partition NAME",

@@ -40,6 +40,11 @@ def run(options: Options, level: Level) -> None:
     from retinobids.io.config import load_settings
     from retinobids.io.derivatives.description import check_output_folder
 
+    if options.write_protocol:
+        from retinobids.pipeline.planning.preview import write_starter
+
+        write_starter(options, options.write_protocol)
+        return
     _check_folders(options)
     check_output_folder(options.output_dir)
     load_settings(options.config)  # A bad file is one fault, not one for each participant.
@@ -138,16 +143,22 @@ def _process(options: Options, label: str) -> None:
 
 def _print_plan(options: Options, label: str) -> None:
     from retinobids.pipeline.planning.participant import plan_participant
+    from retinobids.pipeline.planning.preview import write_stimulus_pictures
     from retinobids.pipeline.planning.text import describe_plan
 
     if not (options.output_dir / f"sub-{label}").is_dir():
-        print(describe_plan(plan_participant(options, label)))
-        return
-    from retinobids.pipeline.participant.rerun import Rerun
+        plan = plan_participant(options, label)
+        print(describe_plan(plan))
+    else:
+        from retinobids.pipeline.participant.rerun import Rerun
 
-    rerun = Rerun(options, label)
-    print(describe_plan(replace(rerun.plan, findings=(*rerun.plan.findings, *rerun.findings))))
-    print(f"  Stages to run: {', '.join(rerun.to_run) or 'none, since the results are up to date'}")
+        rerun = Rerun(options, label)
+        plan = replace(rerun.plan, findings=(*rerun.plan.findings, *rerun.findings))
+        stages = ", ".join(rerun.to_run) or "none, since the results are up to date"
+        print(f"{describe_plan(plan)}\n  Stages to run: {stages}")
+    if options.stimulus_pictures:
+        for path in write_stimulus_pictures(plan, options.stimulus_pictures):
+            print(f"  Wrote {path}")
 
 
 def _log_summary(outcomes: list[Outcome], options: Options) -> None:

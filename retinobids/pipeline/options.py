@@ -67,6 +67,10 @@ class Options(Checked):
         0, "seed of every random choice (default: 0)", least=0, most=2**32 - 1
     )
     dry_run: bool = setting(False, "print what was found and would be done, and stop")
+    stimulus_pictures: Path | None = setting(
+        None, "with --dry-run, a folder that gets a picture of each stimulus as understood"
+    )
+    write_protocol: Path | None = setting(None, "save a starter protocol as this file, and stop")
     force: bool = setting(False, "redo what is up to date too; corrected labels are kept")
     slurm: SlurmOptions | None = None
 
@@ -74,6 +78,9 @@ class Options(Checked):
         super().__post_init__()
         for name, prefix in (("participant_labels", "sub-"), ("session_labels", "ses-")):
             object.__setattr__(self, name, bids_labels(getattr(self, name), prefix, name))
+        if self.stimulus_pictures and not self.dry_run:
+            remedy = "Add --dry-run; the report of a whole run has such pictures too."
+            raise SettingError("stimulus_pictures", "it belongs to a dry run", remedy)
 
     @property
     def executor(self) -> Executor:

@@ -1,3 +1,3 @@
 """The protocol file and its presets."""
 
-__all__ = ["blocks", "hints", "reader", "runs", "values"]
+__all__ = ["blocks", "hints", "reader", "runs", "starter", "values"]

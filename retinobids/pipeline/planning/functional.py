@@ -167,7 +167,8 @@ def _nothing_to_analyse(
             options.bids_dir / DEFAULT_PATH,
             "there is no protocol, and BIDS has no field for a retinotopic stimulus",
             f"Name a file or a preset ({', '.join(preset_names())}) with --protocol, or save the "
-            f"lines below there and fill in each TODO.\n\n{starter_for(runs, raw, fmriprep)}",
+            "lines below with --write-protocol FILE and fill in each TODO."
+            f"\n\n{starter_for(options.bids_dir, runs, raw, fmriprep)}",
         )
     queries = [entry.query for entry in protocol.entries]
     sought = ", ".join(describe_query(query) for query in queries[:6])

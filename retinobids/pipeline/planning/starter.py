@@ -1,76 +1,90 @@
-"""A first protocol for a dataset that has none, with each unknown marked."""
+"""A first protocol for a dataset that has none, from its names, events and spectra."""
 
-import json
 from collections.abc import Sequence
+from pathlib import Path
 
-from retinobids.core.errors import RetinobidsError
+from retinobids.core.errors import MissingInputError, RetinobidsError
 from retinobids.io.formats.images import read_array
 from retinobids.io.formats.surfaces import read_vertex_data
 from retinobids.io.formats.tables import read_columns
 from retinobids.io.inputs.dataset import ParticipantIndex
-from retinobids.io.inputs.fmriprep import FmriprepIndex
-from retinobids.io.protocol.hints import Hints, hints_from_events, hints_from_words
-from retinobids.io.protocol.values import MEANINGS
+from retinobids.io.inputs.fmriprep import FmriprepIndex, find_fmriprep
+from retinobids.io.protocol.hints import (
+    Hints,
+    find_movies,
+    hints_from_events,
+    hints_from_movies,
+    hints_from_periods,
+    hints_from_words,
+)
+from retinobids.io.protocol.starter import Match, starter_text
+from retinobids.pipeline.options import Options
 from retinobids.pipeline.planning.runs import (
     FoundRun,
     choose_space,
+    find_runs,
     open_preprocessed_run,
     open_raw_run,
 )
 from retinobids.retinotopy.checks.period import dominant_period_s
 
-_ASKED = {
-    "wedge": ("direction", "wedges", "start_angle_deg", "period_s", "onset_s"),
-    "ring": ("direction", "eccentricity_deg", "scale", "period_s", "onset_s"),
-    "apertures": ("file", "width_deg", "onset_s"),
-    "none": (),
-}
-_CHOICES = {"wedge": "ccw or cw, as the participant sees it", "ring": "expanding or contracting"}
 _MOST_SPECTRA = 8
 
 
+def first_starter(options: Options, labels: Sequence[str]) -> str:
+    """Return the starter of the first of these participants who has runs."""
+    fmriprep_dir = find_fmriprep(options.bids_dir, options.fmriprep_dir)
+    for label in labels:
+        raw = ParticipantIndex(options.bids_dir, label)
+        fmriprep = FmriprepIndex(fmriprep_dir, label) if fmriprep_dir else None
+        if runs := find_runs(raw, fmriprep):
+            return starter_for(options.bids_dir, runs, raw, fmriprep)
+    remedy = "A protocol describes runs; maps fitted elsewhere need none."
+    raise MissingInputError(options.bids_dir, "there is no BOLD run", remedy)
+
+
 def starter_for(
-    runs: Sequence[FoundRun], raw: ParticipantIndex, fmriprep: FmriprepIndex | None
+    bids_dir: Path, runs: Sequence[FoundRun], raw: ParticipantIndex, fmriprep: FmriprepIndex | None
 ) -> str:
-    """Return a protocol filled in from task names, events and the data's spectrum."""
-    by_task: dict[str, list[tuple[FoundRun, Hints]]] = {}
+    """Return a protocol filled in from task names, events, stimulus files and the spectra."""
+    movies = find_movies(bids_dir)
+    groups: dict[tuple[object, ...], tuple[list[FoundRun], Hints]] = {}
     for run in runs:
         task = run.file.entities.get("task", "")
         hints = hints_from_words(task, "the task's name") | _event_hints(run, raw)
-        by_task.setdefault(task, []).append((run, hints))
-    lines = ["# Check each value that was filled in, and replace each TODO.", "runs:"]
-    spectra = 0
-    for task, members in by_task.items():
-        alike = all(hints == members[0][1] for _, hints in members)
-        for run, hints in members[:1] if alike else members:
-            match = {"task": task} if alike else _distinguishing(run, [m[0] for m in members])
-            kind = hints.get("stimulus", ("",))[0]
-            wanted = kind not in ("apertures", "none") and "period_s" not in hints
-            if wanted and (spectra := spectra + 1) <= _MOST_SPECTRA:
-                hints = hints | _spectrum_hints(run, raw, fmriprep)
-            lines += _entry(match, hints)
-    return "\n".join(lines)
+        hints = hints_from_movies(task, hints, movies) | hints
+        groups.setdefault((task, *sorted(hints.items())), ([], hints))[0].append(run)
+    untimed = [
+        (members[0], hints)
+        for members, hints in groups.values()
+        if hints.get("stimulus", ("",))[0] not in ("apertures", "none") and "period_s" not in hints
+    ]
+    periods_s = [_period_s(run, raw, fmriprep) for run, _ in untimed[:_MOST_SPECTRA]]
+    periods_s += [None] * (len(untimed) - len(periods_s))
+    for (_, hints), period in zip(untimed, hints_from_periods(periods_s), strict=True):
+        hints.update(period)
+    entries = [
+        (match, hints) for members, hints in groups.values() for match in _matches(members, runs)
+    ]
+    return starter_text(entries, movies)
 
 
-def _distinguishing(run: FoundRun, others: Sequence[FoundRun]) -> dict[str, str]:
-    return {
-        key: value
-        for key, value in run.file.entities.items()
-        if key == "task" or any(other.file.entities.get(key) != value for other in others)
-    }
-
-
-def _entry(match: dict[str, str], hints: Hints) -> list[str]:
-    pairs = (f"{k}: {v if v.isalnum() else json.dumps(v)}" for k, v in match.items())
-    lines = [f"  - match: {{{', '.join(pairs)}}}"]
-    kind = hints.get("stimulus", ("",))[0]
-    for key in dict.fromkeys(("stimulus", *_ASKED.get(kind, ()), *hints)):
-        if key in hints:
-            value, remark = hints[key][0], f"from {hints[key][1]}"
-        else:
-            value, remark = "TODO", _CHOICES[kind] if key == "direction" else MEANINGS[key]
-        lines.append(f"    {f'{key}: {value}':<26}  # {remark}")
-    return lines
+def _matches(members: Sequence[FoundRun], runs: Sequence[FoundRun]) -> list[Match]:
+    """Return as few matches as tell `members` from the other runs of their task."""
+    own = [run.file.entities for run in members]
+    task = {"task": [own[0]["task"]]} if "task" in own[0] else {}
+    alike = [
+        run.file.entities for run in runs if run.file.entities.get("task") == own[0].get("task")
+    ]
+    others = [entities for entities in alike if entities not in own]
+    if not others:
+        return [task]
+    keys = [key for key in own[0] if len({entities.get(key) for entities in alike}) > 1]
+    for key in keys:
+        values = list(dict.fromkeys(entities.get(key, "") for entities in own))
+        if all(values) and not any(entities.get(key) in values for entities in others):
+            return [task | {key: values}]
+    return [task | {key: [one[key]] for key in keys if key in one} for one in own]
 
 
 def _event_hints(run: FoundRun, raw: ParticipantIndex) -> Hints:
@@ -81,7 +95,7 @@ def _event_hints(run: FoundRun, raw: ParticipantIndex) -> Hints:
         return {}  # A hint that cannot be had becomes a TODO.
 
 
-def _spectrum_hints(run: FoundRun, raw: ParticipantIndex, fmriprep: FmriprepIndex | None) -> Hints:
+def _period_s(run: FoundRun, raw: ParticipantIndex, fmriprep: FmriprepIndex | None) -> float | None:
     try:
         if fmriprep and (space := choose_space([run])):
             opened = open_preprocessed_run(run, space, raw, fmriprep)[0]
@@ -89,10 +103,5 @@ def _spectrum_hints(run: FoundRun, raw: ParticipantIndex, fmriprep: FmriprepInde
             opened = open_raw_run(run, raw)[0]
         data = (read_array if len(opened.shape) == 4 else read_vertex_data)(opened.path)
     except RetinobidsError:
-        return {}
-    period_s = dominant_period_s(
-        data.reshape(-1, opened.shape[-1], order="F"), opened.repetition_time_s
-    )
-    if period_s is None:
-        return {}
-    return {"period_s": (f"{period_s:.1f}", "the data's spectrum, roughly: give the exact value")}
+        return None
+    return dominant_period_s(data.reshape(-1, data.shape[-1], order="F"), opened.repetition_time_s)

@@ -10,6 +10,7 @@ __all__ = [
     "protocol",
     "runs",
     "slices",
+    "stimulus",
     "template",
     "template_errors",
     "value_table",
