@@ -7,12 +7,12 @@ RUN sh /tmp/install.sh system && rm /tmp/install.sh
 
 FROM system AS build
 WORKDIR /src
-COPY containers/install.sh containers/launch.sh containers/
+COPY containers containers
 COPY pyproject.toml requirements.lock ./
-RUN --mount=type=secret,id=pip_cert sh containers/install.sh dependencies
+RUN sh containers/install.sh dependencies
 COPY LICENSE README.md version ./
 COPY retinobids retinobids
-RUN --mount=type=secret,id=pip_cert sh containers/install.sh package
+RUN sh containers/install.sh package
 
 FROM system
 ARG VERSION=unknown

@@ -24,7 +24,12 @@ user=54321:54321
 max_megabytes=1500
 arguments=(--tag "$image" --build-arg "VERSION=$(cat version)")
 arguments+=(--build-arg "REVISION=$(git rev-parse HEAD 2> /dev/null || echo unknown)")
-if [[ -n ${PIP_CERT:-} ]]; then arguments+=(--secret "id=pip_cert,src=$PIP_CERT"); fi
+# A copy of the sources takes the certificates of a proxy, so that the checkout stays as it is.
+rm -rf "$work/context" && mkdir "$work/context"
+cp -r .dockerignore Dockerfile LICENSE README.md containers pyproject.toml requirements.lock \
+    retinobids version "$work/context"
+if [[ -n ${PIP_CERT:-} ]]; then cp "$PIP_CERT" "$work/context/containers/pip-cert.pem"; fi
+arguments+=("$work/context")
 
 say() { echo "[image, ${SECONDS} s] $*"; }
 fail() { echo "error: $*" >&2; exit 1; }
@@ -33,7 +38,7 @@ fail() { echo "error: $*" >&2; exit 1; }
 # unknown user with no network and nothing writable but the mounts and /dev/shm.
 if docker info > /dev/null 2>&1; then
     if [[ $(id -u) != 0 ]]; then user=$(id -u):$(id -g); fi  # Or its files could not be removed.
-    build() { docker build "${arguments[@]}" .; }
+    build() { docker build "${arguments[@]}"; }
     entrypoint() { docker image inspect --format '{{.Config.Entrypoint}}' "$image"; }
     save() { docker save --output "$1" "$image"; }
     confined() {
@@ -66,7 +71,7 @@ else
             touch "$work/base.done"
         fi
         buildah "${storage[@]}" build --isolation chroot --pull-never --format docker \
-            --build-arg BASE_IMAGE=localhost/debian-base "${arguments[@]}" .
+            --build-arg BASE_IMAGE=localhost/debian-base "${arguments[@]}"
         container=$(buildah "${storage[@]}" from --pull-never "$image")
         mkdir -p "$work/empty"
     }

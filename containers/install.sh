@@ -6,8 +6,10 @@ set -eu
 
 source_dir=$(cd "$(dirname "$0")/.." && pwd)
 prefix=/opt/retinobids
-# Behind a proxy that inspects TLS: docker build --secret id=pip_cert,src=CA_BUNDLE
-if [ -s /run/secrets/pip_cert ]; then export PIP_CERT=/run/secrets/pip_cert; fi
+# Behind a proxy that inspects TLS. A build secret would need BuildKit, and these are public keys.
+if [ -s "$source_dir/containers/pip-cert.pem" ]; then
+    export PIP_CERT="$source_dir/containers/pip-cert.pem"
+fi
 
 pip_install() {
     "$prefix/bin/python" -m pip install --quiet --no-cache-dir --disable-pip-version-check \
