@@ -53,6 +53,7 @@ def test_both_recipes_take_the_same_steps_on_the_same_files():
         found = [" ".join(re.findall(pattern, text)).split() for text in (docker, singularity)]
         assert found[0] == found[1] != []
     copied = set(" ".join(re.findall(r"^COPY ([^-].*) \S+$", docker, re.MULTILINE)).split())
+    copied = {path.partition("/")[0] for path in copied}
     assert copied == set(re.findall(r"^    (\S+) /src/\1$", singularity, re.MULTILINE))
 
 
