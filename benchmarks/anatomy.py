@@ -25,13 +25,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from nibabel.affines import apply_affine
 
+from retinobids.api import occipital_patch
 from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.core.volume import Volume
 from retinobids.io.formats.images import read_volume
 from retinobids.io.inputs.bundled import read_brain_template, read_mni_volume
 from retinobids.pipeline.participant.surfaces import build_cortices
-from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.surface.extraction import euler_characteristic
 from retinobids.volume.segmentation.placement import place_template

@@ -4,14 +4,24 @@ Every function raises `RetinobidsError` for a fault that the user can mend, and 
 to the ``retinobids`` logger.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from retinobids.core.areas import AREA_LABELS, BORDER_NAMES, Border, Delineation, FlatPatch
-from retinobids.core.cortex import Cortex
+from retinobids.core.areas import (
+    AREA_LABELS,
+    BORDER_NAMES,
+    EXTENDED_LABELS,
+    Border,
+    Delineation,
+    FlatPatch,
+)
+from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import RetinobidsError, UsageError, suggestion
 from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
@@ -19,22 +29,27 @@ from retinobids.core.settings import declarations
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.config import load_settings
 from retinobids.io.derivatives.stored import StoredParticipant, list_participants, load_participant
+from retinobids.io.inputs.bundled import read_average_relief, read_cortex_model
 from retinobids.pipeline import levels
 from retinobids.pipeline.options import Level, Options
 from retinobids.pipeline.participant.analysis import analyse_participant
-from retinobids.pipeline.participant.prediction import predict
+from retinobids.pipeline.participant.prediction import apply_template
+from retinobids.pipeline.participant.registration import register
 from retinobids.pipeline.participant.surfaces import load_t1w
 from retinobids.pipeline.planning.dataset import check_dataset
 from retinobids.pipeline.planning.participant import plan_participant
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.settings import Settings
 from retinobids.records.stages import Prediction
-from retinobids.retinotopy.areas.delineation import delineate
-from retinobids.retinotopy.areas.occipital import occipital_patch
+from retinobids.retinotopy.areas import occipital
+from retinobids.retinotopy.areas.delineation import Labeller
+from retinobids.retinotopy.areas.settings import AreaSettings
+from retinobids.surface.registration.folds import register_patch, with_sphere
 
 __all__ = [
     "AREA_LABELS",
     "BORDER_NAMES",
+    "EXTENDED_LABELS",
     "Border",
     "Cortex",
     "Delineation",
@@ -82,6 +97,45 @@ def analyse(
     with threadpool_limits(1):
         result = analyse_participant(plan, settings or load_settings(chosen.config), chosen.nprocs)
     return replace(result, t1w=load_t1w(plan))
+
+
+def occipital_patch(
+    cortex: Cortex, field_map: VisualFieldMap | None, settings: AreaSettings
+) -> FlatPatch:
+    """Return the cortex around the occipital pole, laid flat. It does not depend on `field_map`."""
+    return occipital.occipital_patch(cortex, settings.patch_radius_mm)
+
+
+def delineate(
+    cortex: Cortex,
+    patch: FlatPatch,
+    field_map: VisualFieldMap,
+    settings: AreaSettings,
+    *,
+    eccentricity_range_deg: tuple[float, float] | None = None,
+    prior: np.ndarray | None = None,
+) -> Delineation:
+    """Name the visual areas that `field_map` supports on `patch`, and trace their borders.
+
+    A cortex without a sphere is first registered by its folds. That puts the built-in model in
+    place as the prior, so `prior` is not used.
+    """
+    with threadpool_limits(1):
+        registration = register_patch(cortex, patch, read_average_relief(cortex.hemi))
+        labeller = Labeller(cortex, registration, read_cortex_model(), settings)
+        return labeller.delineate(field_map, eccentricity_range_deg)
+
+
+def predict(template_dir: Path | None, cortices: Mapping[Hemi, Cortex]) -> dict[Hemi, Prediction]:
+    """Return what a group output's template, or with None the built-in one, predicts.
+
+    A cortex without a sphere is first registered by its folds.
+    """
+    registered = {
+        hemi: with_sphere(cortex, register(cortex)) if cortex.sphere is None else cortex
+        for hemi, cortex in cortices.items()
+    }
+    return apply_template(template_dir and Path(template_dir), registered)
 
 
 def _options(bids_dir: Folder, output_dir: Folder, given: dict[str, Any]) -> Options:

@@ -31,6 +31,7 @@ FLAGS = {
         "angle_convention": "--angle-convention NAME",
     },
     "analysis": {
+        "anat_only": "--anat-only",
         "method": "--method",
         "ignore": "--ignore",
         "config": "--config FILE",

@@ -1,6 +1,8 @@
 """Visual areas, their borders, and the flat map that they are drawn on."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from retinobids.core.visual_field import VisualFieldMap
 
 # Label 0 is cortex outside every area.
 AREA_LABELS = {"V1": 1, "V2v": 2, "V2d": 3, "V3v": 4, "V3d": 5, "hV4": 6, "V3A": 7}
+_FURTHER_AREAS = ("V3B", "LO1", "LO2", "VO1", "VO2", "TO1", "TO2", "IPS0")
+EXTENDED_LABELS = AREA_LABELS | {name: label for label, name in enumerate(_FURTHER_AREAS, 8)}
 BORDER_NAMES = ("V1/V2v", "V1/V2d", "V2v/V3v", "V2d/V3d", "V3v/hV4", "V3d/V3A")
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 AREA_COLOURS = {
@@ -21,6 +25,29 @@ AREA_COLOURS = {
     "hV4": "#CC79A7",
     "V3A": "#E69F00",
 }
+# Paul Tol's muted palette, in which no two neighbours are alike.
+EXTENDED_COLOURS = AREA_COLOURS | {
+    "V3B": "#882255",
+    "LO1": "#44AA99",
+    "LO2": "#332288",
+    "VO1": "#999933",
+    "VO2": "#AA4499",
+    "TO1": "#DDCC77",
+    "TO2": "#117733",
+    "IPS0": "#88CCEE",
+}
+_EARLY_AREA = np.zeros(256, np.uint8)
+_EARLY_AREA[[AREA_LABELS[name] for name in ("V1", "V2v", "V2d", "V3v", "V3d")]] = 1, 2, 2, 3, 3
+
+
+def early_area(labels: np.ndarray) -> np.ndarray:
+    """Return 1, 2 and 3 where `labels` are V1, V2 and V3, and 0 elsewhere."""
+    return _EARLY_AREA[labels]
+
+
+def visual_labels(extended: np.ndarray) -> np.ndarray:
+    """Return values of `EXTENDED_LABELS` with 0 for the areas that `AREA_LABELS` lacks."""
+    return np.where(extended <= max(AREA_LABELS.values()), extended, 0).astype(np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +87,45 @@ class Border:
     uncertainty_mm: np.ndarray
 
 
+@dataclass(frozen=True)
+class Check:
+    """A `measure`, whose `value` in this `unit` must be at least its `limit`."""
+
+    measure: str
+    value: float
+    limit: float
+    unit: str = ""
+
+    @property
+    def passed(self) -> bool:
+        """False for a value that could not be measured, too."""
+        return bool(self.value >= self.limit)
+
+    def as_record(self) -> dict[str, str | float | bool]:
+        """Return what the quality file says of it."""
+        return {**asdict(self), "passed": self.passed}
+
+    def __str__(self) -> str:
+        unit = f" {self.unit}" if self.unit else ""
+        value = f"{self.value:z.0f}" if self.unit else f"{self.value:z.2f}"
+        return f"the {self.measure} is {value}{unit}, and the limit is {self.limit:g}{unit}"
+
+
+@dataclass(frozen=True)
+class AreaSupport:
+    """What an area's label rests on, and the `checks` that decided it.
+
+    Attributes
+    ----------
+    basis
+        ``maps`` if polar angle runs across the area as it should; ``prior`` if the cortex responds
+        but only its neighbours and the anatomy place the borders; ``none`` if it is not labelled.
+    """
+
+    basis: Literal["maps", "prior", "none"]
+    checks: tuple[Check, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Delineation:
     """One hemisphere's areas. Arrays run over all its n vertices.
@@ -81,6 +147,12 @@ class Delineation:
         (n,) true where a label rests on the model and on no local signal that agrees with it.
     edited
         Whether the labels are the user's corrections.
+    extended_labels
+        (n,) values of `EXTENDED_LABELS`, which equal `labels` wherever those are not 0.
+    checks
+        What the maps had to pass for any area to be named.
+    support
+        For each of `EXTENDED_LABELS`, if the method has a model.
     """
 
     labels: np.ndarray
@@ -91,3 +163,11 @@ class Delineation:
     regularised: VisualFieldMap | None = None
     inferred: np.ndarray | None = None
     edited: bool = False
+    extended_labels: np.ndarray | None = None
+    checks: tuple[Check, ...] = ()
+    support: Mapping[str, AreaSupport] = field(default_factory=dict)
+
+    @property
+    def all_labels(self) -> np.ndarray:
+        """The `extended_labels` if the method gives them, or else the `labels`."""
+        return self.labels if self.extended_labels is None else self.extended_labels

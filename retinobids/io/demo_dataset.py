@@ -127,7 +127,7 @@ class DemoDataset:
                 "angle": truth.field_map.angle_deg,
                 "eccentricity": truth.field_map.eccentricity_deg,
                 "size": truth.size_deg,
-                "area": truth.labels,
+                "area": truth.extended_labels,
             }
             arrays |= {f"{prefix}_{name}": values for name, values in named.items()}
         np.savez(_new(self.truth_file(label)), **arrays)

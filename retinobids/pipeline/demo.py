@@ -16,7 +16,7 @@ from retinobids.io.derivatives.publishing import exclusive, staged_folder
 from retinobids.io.derivatives.stored import load_participant
 from retinobids.io.formats.files import read_json
 from retinobids.io.formats.writers import write_json
-from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.io.inputs.bundled import read_cortex_model, read_fsaverage5
 from retinobids.pipeline.levels import run
 from retinobids.pipeline.options import Options
 from retinobids.retinotopy.stimulus.bars import sweeping_bars
@@ -57,7 +57,11 @@ def participant_labels(participants: int) -> list[str]:
 def _write_participant(dataset: DemoDataset, design: StudyDesign, seed: int, label: str) -> None:
     person_rng, t1w_rng, scanner_rng = np.random.default_rng([seed, int(label)]).spawn(3)
     person = simulate_person(
-        read_fsaverage5(), person_rng, subdivisions=design.subdivisions, variation=design.variation
+        read_fsaverage5(),
+        read_cortex_model(),
+        person_rng,
+        subdivisions=design.subdivisions,
+        variation=design.variation,
     )
     head = build_head(person.cortices, design.t1w_voxel_mm)
     dataset.write_anatomy(label, person, simulate_t1w(head, t1w_rng))

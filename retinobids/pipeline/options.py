@@ -49,7 +49,10 @@ class Options(Checked):
     method: Literal["phase", "prf"] | None = setting(
         None, "default: phase for wedges and rings, prf for anything else"
     )
-    template: Path | None = setting(None, "a group output, to predict maps from anatomy alone")
+    template: Path | None = setting(
+        None, "a group output, to predict from in place of the built-in template"
+    )
+    anat_only: bool = setting(False, "only predict maps from the anatomy; read no runs or protocol")
     ignore: tuple[Literal["fieldmaps", "slicetiming"], ...] = setting(
         (), "corrections to leave out"
     )
@@ -81,6 +84,11 @@ class Options(Checked):
         if self.stimulus_pictures and not self.dry_run:
             remedy = "Add --dry-run; the report of a whole run has such pictures too."
             raise SettingError("stimulus_pictures", "it belongs to a dry run", remedy)
+
+    @property
+    def reads_runs(self) -> bool:
+        """Whether the maps are to come from runs and a protocol."""
+        return not (self.maps_dir or self.anat_only)
 
     @property
     def executor(self) -> Executor:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from retinobids.atlas.template.result import TemplateSource
+from retinobids.core.areas import FlatPatch
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.findings.finding import Finding
 from retinobids.core.motion import RunMotion
@@ -12,6 +14,7 @@ from retinobids.records.plan import Plan
 from retinobids.records.stages import HemisphereAreas, Prediction, Preprocessing, SurfaceOrigin
 from retinobids.retinotopy.distortion.result import Assessment
 from retinobids.retinotopy.estimate import MapEstimate
+from retinobids.surface.registration.folds import Registration
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,6 +27,8 @@ class ParticipantResult:
         `api.analyse` gives the whole image. The command keeps only what `Surfaces` does.
     grid, surface_origin
         As in `Surfaces`.
+    cortices
+        Each has a `sphere`. That of a registration by folds is NaN off the occipital patch.
     maps, areas
         None and empty for a participant who has only a prediction from anatomy.
     reference
@@ -42,6 +47,8 @@ class ParticipantResult:
     maps: MapEstimate | None
     areas: Mapping[Hemi, HemisphereAreas]
     prediction: Mapping[Hemi, Prediction] = field(default_factory=dict)
+    template: TemplateSource | None = None
+    registrations: Mapping[Hemi, Registration] = field(default_factory=dict)
     motion: tuple[RunMotion, ...] = ()
     reference: Volume | None = None
     distortion: Assessment | None = None
@@ -50,6 +57,10 @@ class ParticipantResult:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     findings: tuple[Finding, ...] = ()
     metrics: Mapping[str, Any] = field(default_factory=dict)
+
+    def patch(self, hemi: Hemi) -> FlatPatch:
+        """Return the flat map that a hemisphere's areas, or else its prediction, are drawn on."""
+        return (self.areas.get(hemi) or self.registrations[hemi]).patch
 
     def adding(
         self, findings: Iterable[Finding], metrics: Mapping[str, Any] | None = None

@@ -134,6 +134,11 @@ class Plan:
         return _distinct([*self.anatomy_files, *self.protocol_files, *self.functional_files])
 
 
+def is_simulated(dataset_name: str) -> bool:
+    """Return whether a dataset says, as the demo's does, that nobody was scanned for it."""
+    return "simulated" in dataset_name.lower()
+
+
 def name_sessions(sessions: Iterable[str]) -> str:
     """Return sessions as messages and tables name them."""
     return ", ".join(f"ses-{session}" for session in sessions)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from retinobids.atlas.template.result import TemplateSource
 from retinobids.core.areas import Border, Delineation, FlatPatch
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.findings.finding import Finding
@@ -14,6 +15,7 @@ from retinobids.core.visual_field import VisualFieldMap
 from retinobids.core.volume import Volume
 from retinobids.retinotopy.distortion.voxels import VoxelMoves
 from retinobids.retinotopy.estimate import MapEstimate
+from retinobids.surface.registration.folds import Registration
 from retinobids.volume.fields.measured import Field
 
 SurfaceOrigin = Literal["freesurfer", "fmriprep", "t1w", "tissue maps"]
@@ -42,20 +44,49 @@ class Surfaces:
 
 
 @dataclass(frozen=True, eq=False)
+class Registrations:
+    """Each hemisphere's flat patch, and where it lies on fsaverage."""
+
+    hemispheres: Mapping[Hemi, Registration]
+    findings: tuple[Finding, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Prediction:
-    """(n,) arrays on a hemisphere's vertices: NaN and label 0 outside V1 to V3."""
+    """(n,) arrays on a hemisphere's vertices: NaN and label 0 outside the template's areas.
+
+    Attributes
+    ----------
+    labels, extended_labels
+        Values of `AREA_LABELS`, and of `EXTENDED_LABELS`.
+    size_deg
+        Of the receptive fields, if the template's model has one.
+    """
 
     angle_deg: np.ndarray
     eccentricity_deg: np.ndarray
     labels: np.ndarray
+    extended_labels: np.ndarray | None = None
+    size_deg: np.ndarray | None = None
+
+    @property
+    def all_labels(self) -> np.ndarray:
+        """The `extended_labels` if there are any, or else the `labels`."""
+        return self.labels if self.extended_labels is None else self.extended_labels
+
+    @property
+    def visual_field(self) -> VisualFieldMap:
+        """The two maps, with a weight of 1 wherever they have a value."""
+        return VisualFieldMap(self.angle_deg, self.eccentricity_deg, (self.all_labels > 0) * 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """The prediction of each hemisphere that has both a registration and a template."""
+    """The prediction of each hemisphere that the template has, and where that came from."""
 
-    hemispheres: Mapping[Hemi, Prediction] = field(default_factory=dict)
-    findings: tuple[Finding, ...] = ()
+    hemispheres: Mapping[Hemi, Prediction]
+    findings: tuple[Finding, ...]
+    template: TemplateSource
 
 
 @dataclass(frozen=True, kw_only=True)

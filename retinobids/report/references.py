@@ -25,6 +25,10 @@ REFERENCES = {
         "Greve DN, Fischl B (2009). Accurate and robust brain image alignment using boundary-based "
         "registration. NeuroImage 48(1), 63-72."
     ),
+    "Himmelberg et al., 2021": (
+        "Himmelberg MM, Kurzawski JW, Benson NC, Pelli DG, Carrasco M, Winawer J (2021). "
+        "Cross-dataset reproducibility of human retinotopic maps. NeuroImage 244, 118609."
+    ),
     "Horton and Hoyt, 1991": (
         "Horton JC, Hoyt WF (1991). The representation of the visual field in human striate "
         "cortex. Archives of Ophthalmology 109(6), 816-824."

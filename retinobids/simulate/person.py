@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.mesh import Mesh
+from retinobids.retinotopy.models.cortex import CortexModel
 from retinobids.simulate.fields import smooth_noise
 from retinobids.simulate.layout import TrueRetinotopy, lay_retinotopy
 from retinobids.surface.subdivision import subdivide_cortex
@@ -22,6 +23,7 @@ class Person:
 
 def simulate_person(
     fsaverage5: dict[Hemi, Cortex],
+    model: CortexModel,
     rng: np.random.Generator,
     *,
     subdivisions: int = 1,
@@ -51,7 +53,7 @@ def simulate_person(
         average = fsaverage5[hemi]
         for _ in range(subdivisions):
             average = subdivide_cortex(average)
-        truth[hemi] = lay_retinotopy(average, rng, variation)
+        truth[hemi] = lay_retinotopy(average, model, rng, variation)
         white = Mesh(deform(average.white.vertices), average.white.faces)
         cortices[hemi] = replace(average, white=white, pial_mm=deform(average.pial_mm))
     return Person(cortices, truth)

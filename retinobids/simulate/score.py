@@ -33,7 +33,8 @@ def score(
     """
     true_angle, true_eccentricity = _joined([truth.field_map for truth in truths])
     angle, eccentricity = _joined(field_maps)
-    true_labels, found = np.concatenate([one.labels for one in truths]), np.concatenate(labels)
+    true_labels = np.concatenate([one.extended_labels for one in truths])
+    found = np.concatenate(labels)
     band = (true_eccentricity >= 1) & (true_eccentricity <= 0.8 * extent_deg)
     early = band & (true_labels <= AREA_LABELS["V3d"])
     errors = np.abs([wrap_deg(angle - true_angle), eccentricity - true_eccentricity])[:, early]

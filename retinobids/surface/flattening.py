@@ -3,8 +3,10 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.spatial import Delaunay
 
 from retinobids.core.mesh import Mesh
+from retinobids.surface.deformation import signed_areas
 from retinobids.surface.linear import factorise
 from retinobids.surface.patch import (
     boundary_loops,
@@ -13,6 +15,7 @@ from retinobids.surface.patch import (
     largest_sheet,
     neighbour_mean,
 )
+from retinobids.surface.spherical import interpolation_matrix
 
 # An occipital lobe settles in three steps, and a piece with large holes in about ten.
 _MOST_STEPS, _LEAST_GAIN = 15, 0.03
@@ -20,6 +23,9 @@ _MOST_STEPS, _LEAST_GAIN = 15, 0.03
 _SMALLEST_AREA = 1e-9
 # The stumps of a handle are crushed by the embedding, and would stall the relaxation.
 _CRUSHED_SHARE = 0.02
+# Above this many vertices, a mesh of every ninth is relaxed in a tenth of the time.
+_MOST_RELAXED_VERTICES = 8000
+_MENDING_ROUNDS, _UPRIGHT_SHARE = 200, 0.002
 
 
 def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
@@ -51,7 +57,8 @@ def flatten(mesh: Mesh, keep: np.ndarray) -> tuple[Mesh, np.ndarray]:
         start = _embed_in_circle(disc, loops[0])
         areas = start.face_area_vectors()[:, 2]
         if areas.min() > _SMALLEST_AREA:
-            return Mesh(_relax(disc, start)[: sheet.vertex_count], sheet.faces), indices
+            flat = _restore_lengths(disc, start, loops[0])
+            return Mesh(flat[: sheet.vertex_count], sheet.faces), indices
         sheet, kept = largest_sheet(sheet, ~_ruined(disc, areas)[: sheet.vertex_count])
         indices = indices[kept]
         old_rims = np.isin(kept, np.concatenate(loops))
@@ -85,7 +92,56 @@ def _embed_in_circle(disc: Mesh, rim: np.ndarray) -> Mesh:
     return Mesh(flat, disc.faces)
 
 
-def _relax(disc: Mesh, start: Mesh) -> np.ndarray:
+def _restore_lengths(disc: Mesh, start: Mesh, rim: np.ndarray) -> np.ndarray:
+    """Return the (n, 2) vertices of `start`, relaxed and scaled to the area of `disc`."""
+    flat = None
+    if disc.vertex_count > _MOST_RELAXED_VERTICES:
+        flat = unflipped(Mesh(_relax_coarsely(disc, start, rim), disc.faces))
+    if flat is None or signed_areas(flat.vertices, flat.faces).min() <= _SMALLEST_AREA:
+        flat = _relax(disc, start)
+    return flat.vertices * np.sqrt(disc.face_areas.sum() / flat.face_areas.sum())
+
+
+def _relax_coarsely(disc: Mesh, start: Mesh, rim: np.ndarray) -> np.ndarray:
+    """Relax a mesh of vertices that are three edges apart, and carry the others along."""
+    near = (disc.adjacency @ disc.adjacency).tocsr()
+    free, chosen = np.ones(disc.vertex_count, bool), []
+    for vertex in (*rim, *range(disc.vertex_count)):
+        if free[vertex]:
+            chosen.append(vertex)
+            free[near.indices[near.indptr[vertex] : near.indptr[vertex + 1]]] = False
+    points, on_rim = start.vertices[chosen], np.isin(chosen, rim)
+    # Pushed outwards, the chords between the chosen vertices enclose the whole circle.
+    turns = np.sort(np.angle(points[on_rim] @ [1, 1j]))
+    points[on_rim] /= np.cos(min(np.diff(turns, append=turns[0] + 2 * np.pi).max(), 1))
+    coarse, mean = Mesh(points, Delaunay(points).simplices), neighbour_mean(disc)
+    relaxed = _relax(Mesh((mean @ (mean @ disc.vertices))[chosen], coarse.faces), coarse)
+    return interpolation_matrix(coarse, start.vertices) @ relaxed.vertices
+
+
+def unflipped(flat: Mesh) -> Mesh:
+    """Return `flat` with the few slivers turned back that a warp of a coarser mesh has flipped.
+
+    Vertices are projected in turn onto the nearest places where a flipped triangle is upright.
+    """
+    points, faces = flat.vertices.copy(), flat.faces
+    least_area = _UPRIGHT_SHARE * np.median(np.abs(signed_areas(points, faces)))
+    suspects = faces
+    for _ in range(_MENDING_ROUNDS):
+        flipped = suspects[signed_areas(points, suspects) <= least_area / 100]
+        if not len(flipped):
+            break
+        for face in flipped:
+            corners = points[face] @ [1, 1j]
+            widening = 0.5j * (np.roll(corners, 1) - np.roll(corners, -1))
+            lack = max(least_area - signed_areas(points, face[None])[0], 0)
+            step = lack * widening / (np.vdot(widening, widening).real + least_area)
+            points[face] += np.column_stack([step.real, step.imag])
+        suspects = faces[np.isin(faces, flipped, kind="table").any(axis=1)]
+    return Mesh(points, faces)
+
+
+def _relax(disc: Mesh, start: Mesh) -> Mesh:
     """Lower the symmetric Dirichlet energy from `start`."""
     import igl
 
@@ -109,4 +165,4 @@ def _relax(disc: Mesh, start: Mesh) -> np.ndarray:
         distortion = np.abs(flat.vertex_areas - disc.vertex_areas).sum() / disc.face_areas.sum()
         if before - distortion < _LEAST_GAIN * distortion:
             break
-    return flat.vertices * np.sqrt(disc.face_areas.sum() / flat.face_areas.sum())
+    return flat

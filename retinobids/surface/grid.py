@@ -1,10 +1,12 @@
 """A square grid laid over a flat mesh, so that filters and fits do not depend on the mesh."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, sparse
 
+from retinobids.core.compiled import compiled
 from retinobids.core.mesh import Mesh
 from retinobids.surface.spherical import interpolation_matrix
 
@@ -18,7 +20,7 @@ class FlatGrid:
     Attributes
     ----------
     corner_mm
-        The place x + iy of the first pixel.
+        (2,) the place of the first pixel.
     vertex_pixels
         (2, n) where each vertex lies, in pixels.
     sampler
@@ -27,7 +29,7 @@ class FlatGrid:
 
     shape: tuple[int, int]
     spacing_mm: float
-    corner_mm: complex
+    corner_mm: np.ndarray
     vertex_pixels: np.ndarray
     sampler: sparse.csr_array
 
@@ -39,7 +41,7 @@ class FlatGrid:
         width, height = np.ceil(pixels.max(axis=0)).astype(int) + _MARGIN_PIXELS + 1
         centres = np.indices((width, height), float).reshape(2, -1).T
         sampler = interpolation_matrix(Mesh(pixels, flat.faces), centres)
-        return cls((width, height), spacing_mm, complex(*corner_mm), pixels.T, sampler)
+        return cls((width, height), spacing_mm, corner_mm, pixels.T, sampler)
 
     @property
     def pixel_area_mm2(self) -> float:
@@ -47,10 +49,19 @@ class FlatGrid:
         return self.spacing_mm**2
 
     @property
-    def place_mm(self) -> np.ndarray:
-        """The image of each pixel's place x + iy on the flat mesh."""
-        x, y = np.indices(self.shape)
-        return self.corner_mm + self.spacing_mm * (x + 1j * y)
+    def places(self) -> np.ndarray:
+        """The (2, X, Y) place of each pixel on the flat mesh."""
+        return self.corner_mm[:, None, None] + self.spacing_mm * np.indices(self.shape)
+
+    @cached_property
+    def on_mesh(self) -> np.ndarray:
+        """The pixels that lie in a triangle."""
+        return (np.diff(self.sampler.indptr) > 0).reshape(self.shape)
+
+    @cached_property
+    def near_mesh(self) -> np.ndarray:
+        """Those and the pixels around them, between which every vertex lies."""
+        return ndimage.binary_dilation(self.on_mesh, np.ones((3, 3)))
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """Return (n,) vertex values as an image that is 0 off the mesh."""
@@ -60,6 +71,12 @@ class FlatGrid:
         """Return `image` interpolated at the (n,) vertices."""
         return ndimage.map_coordinates(image.astype(float), self.vertex_pixels, order=1)
 
+    def smoothly_at_vertices(self, images: np.ndarray) -> np.ndarray:
+        """Return (c, X, Y) `images` at the vertices as (n, c), with no crease between pixels."""
+        return np.column_stack(
+            [ndimage.map_coordinates(image, self.vertex_pixels, mode="nearest") for image in images]
+        )
+
     def blur(
         self, image: np.ndarray, sigma_mm: float, weight: np.ndarray | None = None
     ) -> np.ndarray:
@@ -67,29 +84,6 @@ class FlatGrid:
         if weight is not None:
             return self.blur(image * weight, sigma_mm) / (self.blur(weight, sigma_mm) + 1e-12)
         return ndimage.gaussian_filter(image * 1.0, sigma_mm / self.spacing_mm, mode="constant")
-
-    def slope(self, image: np.ndarray, sigma_mm: float, weight: np.ndarray) -> np.ndarray:
-        """Return the gradient per mm, as x + iy, of a plane fitted around each pixel.
-
-        Unlike the gradient of a blurred image, it neither fades nor turns at the edge of the data.
-        """
-        x, y = np.indices(self.shape) * self.spacing_mm
-        total = self.blur(weight, sigma_mm) + 1e-12
-
-        def mean(values: np.ndarray) -> np.ndarray:
-            return self.blur(values * weight, sigma_mm) / total
-
-        mean_x, mean_y, mean_value = mean(x), mean(y), mean(image)
-        ridge = 0.02 * sigma_mm**2  # A line of data has no slope across it.
-        xx, yy = mean(x * x) - mean_x**2 + ridge, mean(y * y) - mean_y**2 + ridge
-        xy = mean(x * y) - mean_x * mean_y
-        along_x, along_y = (
-            mean(x * image) - mean_x * mean_value,
-            mean(y * image) - mean_y * mean_value,
-        )
-        return (yy * along_x - xy * along_y + 1j * (xx * along_y - xy * along_x)) / (
-            xx * yy - xy**2
-        )
 
     def distance_mm(self, mask: np.ndarray) -> np.ndarray:
         """Return each pixel's distance from `mask`; infinite if that is empty."""
@@ -108,15 +102,45 @@ def extended(image: np.ndarray, known: np.ndarray) -> np.ndarray:
     return image[tuple(nearest)]
 
 
-def stencil_pixels(domain: np.ndarray, offsets: list[tuple[int, int]]) -> np.ndarray:
-    """Return (k, len(offsets)) pixels at `offsets` from each other, all within the mask `domain`.
+class ImageStack:
+    """Several (c, X, Y) `images` that are read at any (2, k) places; the rim goes on for ever."""
 
-    Pixels are numbered as in ``image[domain]``.
-    """
-    reach = int(np.abs(offsets).max())
-    number = np.full(domain.shape, -1)
-    number[domain] = np.arange(domain.sum())
-    number = np.pad(number, reach, constant_values=-1)
-    x, y = np.nonzero(domain)
-    pixels = np.column_stack([number[x + reach + dx, y + reach + dy] for dx, dy in offsets])
-    return pixels[(pixels >= 0).all(axis=1)]
+    def __init__(self, images: np.ndarray, corner_mm: np.ndarray, spacing_mm: float) -> None:
+        self._corner_mm, self._spacing_mm = corner_mm[:, None], spacing_mm
+        self._images = images
+
+    def values(self, places: np.ndarray) -> np.ndarray:
+        """Return the (c, k) values."""
+        return self._read(np.moveaxis(self._images, 0, -1), places)
+
+    def with_slopes(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (c, k) values, and their (2, c, k) slopes per mm along x and y."""
+        read = self._read(self._with_slopes, places).reshape(3, len(self._images), -1)
+        return read[0], read[1:]
+
+    @cached_property
+    def _with_slopes(self) -> np.ndarray:
+        slopes = np.gradient(self._images, self._spacing_mm, axis=(1, 2))
+        return np.ascontiguousarray(np.moveaxis(np.concatenate([self._images, *slopes]), 0, -1))
+
+    def _read(self, table: np.ndarray, places: np.ndarray) -> np.ndarray:
+        pixels = (places - self._corner_mm) / self._spacing_mm
+        return _bilinear(np.ascontiguousarray(table, float), np.ascontiguousarray(pixels, float))
+
+
+@compiled
+def _bilinear(table: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    width, height, channels = table.shape
+    values = np.full((channels, pixels.shape[1]), np.nan)
+    for point in range(pixels.shape[1]):
+        x, y = pixels[0, point], pixels[1, point]
+        if np.isnan(x + y):
+            continue
+        x, y = min(max(x, 0.0), width - 1.0), min(max(y, 0.0), height - 1.0)
+        i, j = min(int(x), width - 2), min(int(y), height - 2)
+        x, y = x - i, y - j
+        for channel in range(channels):
+            low = (1 - y) * table[i, j, channel] + y * table[i, j + 1, channel]
+            high = (1 - y) * table[i + 1, j, channel] + y * table[i + 1, j + 1, channel]
+            values[channel, point] = (1 - x) * low + x * high
+    return values

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
@@ -21,14 +21,3 @@ def factorise(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
         options={"SymmetricMode": True},
     )
     return lambda values: factors.solve(values[order])[restore]
-
-
-def factorise_banded(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
-    """Do as `factorise`, several times faster, if all entries lie near the diagonal."""
-    lower = sparse.coo_array(sparse.tril(matrix))
-    lower.sum_duplicates()
-    below = lower.row - lower.col
-    band = np.zeros((below.max() + 1, lower.shape[0]), order="F")
-    band[below, lower.col] = lower.data
-    factor = linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
-    return lambda values: linalg.cho_solve_banded((factor, True), values, check_finite=False)

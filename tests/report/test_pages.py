@@ -14,6 +14,7 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.formats.tables import read_table
+from retinobids.io.inputs.bundled import builtin_template_source
 from retinobids.pipeline.group.run import write_group_report
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.pipeline.participant.outputs import write_participant_report
@@ -129,7 +130,7 @@ def test_imported_maps_with_one_empty_and_one_edited_hemisphere():
         result.areas["L"], delineation=replace(result.areas["L"].delineation, edited=True)
     )
     page = page_of(replace(result, areas={**result.areas, "L": left}))
-    assert not {"protocol", "motion", "registration", "response", "reliability"} & set(page.ids)
+    assert not {"protocol", "motion", "response", "reliability"} & set(page.ids)
     assert (
         "areas are missing Not found: any area on the right. The left labels were edited"
         in page.text
@@ -186,8 +187,9 @@ def test_a_prediction_is_not_called_a_measurement():
     result = bare("none")
     field, labels = result.maps.hemispheres["L"].visual_field, result.areas["L"].delineation.labels
     prediction = {"L": Prediction(field.angle_deg, field.eccentricity_deg, labels)}
-    page = page_of(replace(result, maps=None, areas={}, prediction=prediction))
-    assert page.ids == ["verdict", "prediction", "explore", "viewer", "methods"]
+    source = builtin_template_source()
+    page = page_of(replace(result, maps=None, areas={}, prediction=prediction, template=source))
+    assert page.ids == ["verdict", "registration", "prediction", "explore", "viewer", "methods"]
     assert "Predicted from anatomy" in page.text and "Benson NC" in page.text
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from nibabel.freesurfer import write_geometry
 from scipy.spatial import Delaunay, cKDTree
 
+from retinobids.atlas.template.patch import chart_patch
 from retinobids.atlas.template.result import PatchMap
 from retinobids.core.mesh import Mesh
 from retinobids.io.formats.writers import write_json, write_vertex_map
@@ -18,12 +19,13 @@ def read_maps(shared, name):
         return {key: file[key].astype(float) for key in file}
 
 
-def patch_and_map(maps):
+def patch_and_map(maps, on_chart=False):
     """Return the 40,828 points as a mesh without the slivers along its rim, and the map on it."""
     flat = maps["flat"]
     faces = Delaunay(flat).simplices
     longest = np.linalg.norm(flat[faces] - flat[np.roll(faces, 1, axis=1)], axis=2).max(axis=1)
     faces = faces[(longest < 0.02) & (np.abs(signed_areas(flat, faces)) > 1e-5)]
+    flat = chart_patch("sym").projection(maps["sphere"]) if on_chart else flat
     weight = np.isfinite(maps["angle"]) * 1.0
     return Mesh(flat, faces), PatchMap(maps["angle"], maps["eccentricity"], weight)
 

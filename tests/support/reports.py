@@ -15,7 +15,9 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.motion import RunMotion
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 from retinobids.core.volume import Volume
+from retinobids.pipeline.participant.areas import labeller
 from retinobids.pipeline.participant.measurements import measure_participant
+from retinobids.pipeline.participant.registration import register
 from retinobids.records.group import CohortMember, GroupResult
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.plan import Plan, PlannedRun
@@ -24,10 +26,8 @@ from retinobids.records.sources import SurfaceSource
 from retinobids.records.stages import HemisphereAreas
 from retinobids.report.group.page import group_page
 from retinobids.report.participant.page import participant_page
-from retinobids.retinotopy.areas.delineation import delineation_from_labels
-from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.estimate import HemisphereMaps, MapEstimate, RunSpectrum
-from retinobids.retinotopy.schira import SchiraModel
+from retinobids.retinotopy.models.schira import SchiraModel
 from retinobids.retinotopy.stimulus.blocks import Ring, Wedge
 from tests.support.border_cohort import simulate_cohort
 from tests.support.simulated import person
@@ -89,6 +89,7 @@ def turned(field, angle_deg):
 def mapped_participant():
     """Return raw runs' result with the true maps. Its halves differ by 4 degrees of angle."""
     subject, settings, hemispheres, areas = person(), Settings().areas, {}, {}
+    registrations = {}
     for hemi, cortex in subject.cortices.items():
         truth = subject.truth[hemi]
         seen = np.where(truth.field_map.eccentricity_deg < RANGE_DEG[1], 1.0, np.nan)
@@ -102,9 +103,10 @@ def mapped_participant():
             extras={"snr": snr, "delay": 5.5 * seen},
             halves=(turned(field, -2), turned(field, 2)),
         )
-        patch = occipital_patch(cortex, field, settings)
-        found = delineation_from_labels(cortex, patch, field, truth.labels * field.valid, settings)
-        found = replace(found, edited=False)
+        registrations[hemi] = register(cortex)
+        own = labeller(cortex, registrations[hemi], settings)
+        found = replace(own.corrected(field, truth.labels * field.valid), edited=False)
+        patch = own.patch
         areas[hemi] = HemisphereAreas(patch=patch, delineation=found, halves=(found, found))
 
     runs = planned_run("task-wedge", WEDGE, TaskDescription=MARKUP), planned_run("task-ring", RING)
@@ -136,6 +138,7 @@ def mapped_participant():
             assumed_delay_s=5.0,
         ),
         areas=areas,
+        registrations=registrations,
         motion=tuple(RunMotion(run.name, drift, -drift, np.arange(104) < 2) for run in runs),
         reference=Volume(np.random.default_rng(0).uniform(1, 2, (20, 20, 20)), affine),
         metrics={"slice_timing": True, MARKUP: [{"nested": np.float32(0.5)}]},

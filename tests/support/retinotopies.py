@@ -1,7 +1,7 @@
 """Made-up retinotopies with uneven, wavy borders, and a rough imitation of measuring them."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +10,11 @@ from retinobids.core.areas import FlatPatch
 from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
+from retinobids.io.inputs.bundled import read_average_relief, read_cortex_model
+from retinobids.retinotopy.areas.delineation import Labeller
+from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.simulate.fields import smooth_noise
+from retinobids.surface.registration.folds import register_patch
 
 AREA_GROUPS = {"V1": [1], "V2": [2, 3], "V3": [4, 5], "hV4": [6], "V3A": [7]}
 # Bands lie between confocal parabolas. Widths, in the root of mm: half of V1, V2, V3, the flank,
@@ -20,7 +24,7 @@ EDGE_ELEVATIONS_DEG = np.array([0, 90, 0, 90, -90, 90])
 LABELS = np.array([[1, 3, 5, 7, 0, 0], [1, 2, 4, 6, 0, 0]])
 
 
-def wavy_retinotopy(place_mm, seed, *, waviness=1.0, further_maps=False, greatest_deg=13.0):
+def wavy_retinotopy(place_mm, seed, *, waviness=1.0, greatest_deg=13.0):
     """Return elevation, eccentricity and labels at complex places: x forwards, y dorsal.
 
     Each band's width differs between its dorsal and ventral part and swells and narrows along it,
@@ -42,7 +46,7 @@ def wavy_retinotopy(place_mm, seed, *, waviness=1.0, further_maps=False, greates
     passed = passed + waviness * per_band(-0.4, 0.4) * passed * (1 - passed)
     elevation = (2 * ventral - 1) * (passed @ np.diff(EDGE_ELEVATIONS_DEG))
     eccentricity = 0.1 + 0.25 * np.expm1(0.57 * along)
-    mapped = (eccentricity <= greatest_deg) & (band < (5 if further_maps else 4))
+    mapped = (eccentricity <= greatest_deg) & (band < 4)
     blank = np.where(mapped, 1, np.nan)
     return blank * elevation, blank * eccentricity, LABELS[ventral, band] * mapped
 
@@ -72,6 +76,16 @@ class Sheet:
     def judged(self):
         """As in the phantom's score: not the fovea, nor the edge of the stimulus."""
         return (self.labels == 0) | ((self.eccentricity >= 1) & (self.eccentricity <= 7))
+
+    def labeller(self, **settings):
+        """A sheet has no folds, so the labeller starts from the pole's usual place."""
+        return Labeller(
+            self.cortex, self._registration, read_cortex_model(), AreaSettings(**settings)
+        )
+
+    @cached_property
+    def _registration(self):
+        return register_patch(self.cortex, self.patch, read_average_relief(self.cortex.hemi))
 
     def dice(self, labels):
         """Return the overlap of `labels` with each true area."""

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.io.inputs.bundled import read_cortex_model, read_fsaverage5
 from retinobids.pipeline.demo import write_demo_dataset
 from retinobids.simulate.design import QUICK_DESIGN
 from retinobids.simulate.person import simulate_person
@@ -18,7 +18,9 @@ TINY = QUICK_DESIGN
 def person(seed=0, subdivisions=0, variation=1.0):
     """Return `.cortices[hemi]` and `.truth[hemi]`. It is shared, so do not change its arrays."""
     rng = np.random.default_rng(seed)
-    return simulate_person(read_fsaverage5(), rng, subdivisions=subdivisions, variation=variation)
+    return simulate_person(
+        read_fsaverage5(), read_cortex_model(), rng, subdivisions=subdivisions, variation=variation
+    )
 
 
 def true_fields(truth):

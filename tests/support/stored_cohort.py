@@ -10,7 +10,7 @@ from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
 from retinobids.io.derivatives.writer import DerivativeWriter
 from retinobids.io.formats.checksums import folder_checksums
 from retinobids.io.formats.writers import write_json, write_labels
-from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.io.inputs.bundled import read_cortex_model, read_fsaverage5
 from retinobids.retinotopy.estimate import HemisphereMaps
 from retinobids.simulate.fields import smooth_noise
 from retinobids.simulate.person import simulate_person
@@ -42,7 +42,7 @@ def store_participant(
 ):
     """Write and return a simulated person. `change` alters each cortex before it is stored."""
     rng = np.random.default_rng(seed)
-    person = simulate_person(read_fsaverage5(), rng, subdivisions=subdivisions)
+    person = simulate_person(read_fsaverage5(), read_cortex_model(), rng, subdivisions=subdivisions)
     paths = ParticipantPaths(root, label)
     writer = DerivativeWriter(paths, (), "bids::")
     for hemi, cortex in person.cortices.items():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from retinobids.atlas.template.aggregate import Aggregator, Range, trimmed_range
 from retinobids.atlas.template.energy import relative_vertex_area
+from retinobids.atlas.template.placement import PlacedModel
 from retinobids.atlas.template.registration import Registration, register
 from retinobids.atlas.template.result import PatchMap
 from retinobids.atlas.template.settings import TemplateSettings
@@ -58,7 +59,11 @@ def aggregate_parts(
 
 
 def fit_cohort(
-    patch: Mesh, contributions: Sequence[Contribution], settings: TemplateSettings, seed: int = 0
+    patch: Mesh,
+    placed: PlacedModel,
+    contributions: Sequence[Contribution],
+    settings: TemplateSettings,
+    seed: int = 0,
 ) -> CohortFit | None:
     """Aggregate and register; None if too little cortex has estimates in enough hemispheres.
 
@@ -73,5 +78,5 @@ def fit_cohort(
     for held_out in parts if len(parts) > 1 else ():
         first, *rest = (part for part in parts if part is not held_out)
         splits.append((first.merged(rest).trimmed(settings)[0], held_out.trimmed(settings)[0]))
-    registration = register(patch, aggregate, settings, splits=splits, seed=seed)
+    registration = register(patch, aggregate, placed, settings, splits=splits, seed=seed)
     return CohortFit(registration, aggregate, total.mean(), range_deg)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from retinobids.atlas.template.images import model_images
 from retinobids.atlas.template.placement import PlacedModel
 from retinobids.atlas.template.result import PatchMap
 from retinobids.core.compiled import compiled
@@ -45,7 +44,7 @@ class ModelSprings:
     attachment
         (d, n) makes each point of the mesh's vertices.
     images
-        (d, 7, 2) on the patch.
+        (d, areas, 2) on the patch.
     strengths
         (d,) the k of the paper's force, ``4 k d exp(-64 d^2)``.
     """
@@ -81,11 +80,10 @@ class ModelSprings:
 def model_springs(patch: Mesh, aggregate: PatchMap, placed: PlacedModel) -> ModelSprings:
     """Return a spring of stiffness 1 for each vertex with data; less for the less certain half."""
     data = np.flatnonzero(aggregate.valid)
-    images = model_images(placed.model, patch.vertices, aggregate)
     confidence = np.minimum(aggregate.weight[data] / np.median(aggregate.weight[data]), 1)
     return ModelSprings(
         sparse.eye_array(patch.vertex_count, format="csr")[data],
-        placed.place(images),
+        placed.images(patch.vertices, aggregate),
         confidence.astype(np.float64) * relative_vertex_area(patch),
     )
 

@@ -1,4 +1,4 @@
-"""From an aggregate to a template: place the model, choose the stiffness, register."""
+"""From an aggregate to a template: choose the stiffness, and register to the model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from retinobids.atlas.template.energy import anatomical_sheet, model_springs
 from retinobids.atlas.template.minimiser import Lattice, minimise
-from retinobids.atlas.template.placement import PlacedModel, fit_placement, paper_placement
+from retinobids.atlas.template.placement import PlacedModel
 from retinobids.atlas.template.result import PatchMap
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.atlas.template.simulation import simulate
@@ -18,10 +18,11 @@ from retinobids.atlas.template.stiffness import (
     score_stiffnesses,
 )
 from retinobids.core.mesh import Mesh
-from retinobids.retinotopy.schira import ModelPoints
+from retinobids.retinotopy.models.points import ModelPoints
 
 _CLOSE_ANGLE_DEG = 20.0
 _CLOSE_ECCENTRICITY = 0.25
+_BEYOND_RIM_SHARE = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +39,13 @@ class Registration:
 def register(
     patch: Mesh,
     aggregate: PatchMap,
+    placed: PlacedModel,
     settings: TemplateSettings,
     *,
     splits: Sequence[Split] = (),
     seed: int = 0,
 ) -> Registration:
-    """Deform the flat `patch` until the `aggregate` on it agrees with the model.
+    """Deform the flat `patch` until the `aggregate` on it agrees with the `placed` model.
 
     Parameters
     ----------
@@ -51,8 +53,6 @@ def register(
         Aggregates of disjoint parts of the cohort, to cross-validate the stiffness. Without them,
         blocks of cortex are held out.
     """
-    fitted = settings.placement == "fitted"
-    placed = fit_placement(patch.vertices, aggregate) if fitted else paper_placement()
     sheet, springs = anatomical_sheet(patch), model_springs(patch, aggregate, placed)
     lattice = Lattice(sheet, patch.vertices[aggregate.valid])
     stiffness, scores = settings.model_stiffness, {}
@@ -69,16 +69,27 @@ def register(
     return Registration(placed, positions, stiffness, scores, folded)
 
 
-def explained_share(fitted: ModelPoints, measured: PatchMap) -> float:
-    """Return the share of the measured vertices that lie in V1 to V3 and are fitted closely."""
+def comparable(fitted: ModelPoints, range_deg: tuple[float, float]) -> np.ndarray:
+    """Return where the template has V1 to V3, and a stimulus of this range would excite them.
+
+    Beyond that, programs that fit every vertex give values that mean nothing.
+    """
+    return fitted.in_v1_to_v3 & (fitted.eccentricity_deg < _BEYOND_RIM_SHARE * range_deg[1])
+
+
+def explained_share(fitted: ModelPoints, measured: PatchMap, compared: np.ndarray) -> float:
+    """Return the share of the measured vertices in the mask `compared` that are fitted closely."""
     close = np.abs(fitted.elevation_deg - measured.elevation_deg) < _CLOSE_ANGLE_DEG
     close &= np.abs(fitted.eccentricity_deg / measured.eccentricity_deg - 1) < _CLOSE_ECCENTRICITY
-    return float((close & fitted.in_v1_to_v3)[measured.valid].mean())
+    both = compared & measured.valid
+    return float((close & both).sum() / max(both.sum(), 1))
 
 
-def residuals(fitted: ModelPoints, measured: PatchMap) -> tuple[float, float, int]:
-    """Return the median absolute differences in angle and eccentricity in V1 to V3, and a count."""
-    both = fitted.in_v1_to_v3 & measured.valid
+def residuals(
+    fitted: ModelPoints, measured: PatchMap, compared: np.ndarray
+) -> tuple[float, float, int]:
+    """Return the median absolute differences in angle and eccentricity, and over how many."""
+    both = compared & measured.valid
     if not both.any():
         return np.nan, np.nan, 0
     return (

@@ -1,15 +1,45 @@
 """A fitted template and its errors, as the report and the writers need them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from retinobids.core.mesh import Mesh
-from retinobids.retinotopy.schira import ModelPoints
+from retinobids.retinotopy.models.points import ModelPoints
 
-# A hemisphere of fsaverage, or both hemispheres pooled on the left one of fsaverage_sym.
+# A hemisphere of fsaverage, or both hemispheres pooled on the left one.
 Space = Literal["L", "R", "sym"]
+
+
+@dataclass(frozen=True)
+class TemplateSource:
+    """A template's `name`, a sentence on its `origin`, and how many people it was made from."""
+
+    name: str
+    origin: str
+    participant_count: int
+    simulated: bool = False
+
+    def as_sidecar(self) -> dict[str, str | int | bool]:
+        """Return what a sidecar says of it."""
+        return {
+            "Name": self.name,
+            "Origin": self.origin,
+            "SampleSize": self.participant_count,
+            "Simulated": self.simulated,
+        }
+
+    @classmethod
+    def from_sidecar(cls, about: Mapping[str, Any]) -> "TemplateSource":
+        """Undo `as_sidecar`."""
+        return cls(
+            str(about["Name"]),
+            str(about["Origin"]),
+            int(about["SampleSize"]),
+            bool(about["Simulated"]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +119,7 @@ class TemplateSummary:
     registered
         (p, 2) where the registration took each vertex.
     aggregate, fitted
-        The cohort's trimmed mean, and the template (draw it where `fitted.in_v1_to_v3`).
+        The cohort's trimmed mean, and the template.
     eccentricity_range_deg
         What the aggregate was trimmed to.
     stiffness_scores
@@ -97,7 +127,7 @@ class TemplateSummary:
     residual_angle_deg, residual_eccentricity_deg, residual_vertices
         Median absolute difference between aggregate and template in V1 to V3, and over how many.
     explained_share
-        Of the aggregate's vertices, those in V1 to V3 that the template is close to.
+        Of the aggregate's vertices in V1 to V3, those that the template is close to.
     looks_mirrored
         Whether the aggregate would match the model better upside down.
     error_angle_deg, error_eccentricity_deg

@@ -25,10 +25,13 @@ class TemplateSettings(Checked):
     )
     placement: Literal["fitted", "paper"] = setting(
         "fitted",
-        "Fit the model to the aggregate, or put it where the paper does on the left hemisphere.",
+        "`fitted` registers the cohort to the built-in model of fifteen areas. `paper` uses the "
+        "Schira model of V1 to V3, where Benson et al. put it on the left hemisphere.",
     )
     pool_hemispheres: bool = setting(
-        True, "Build one template from both hemispheres if everyone is registered to fsaverage_sym."
+        True,
+        "Build one template from both hemispheres: through fsaverage_sym if everyone is registered "
+        "to it, and otherwise by matching the folds of fsaverage's two sides.",
     )
     min_participants: int = setting(
         2, "Fewer registered participants than this give no template.", least=1, most=100_000

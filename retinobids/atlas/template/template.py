@@ -7,7 +7,7 @@ import numpy as np
 from retinobids.atlas.template.patch import OccipitalPatch
 from retinobids.atlas.template.placement import PlacedModel
 from retinobids.core.mesh import Mesh
-from retinobids.retinotopy.schira import ModelPoints
+from retinobids.retinotopy.models.points import ModelPoints
 from retinobids.surface.spherical import interpolate, interpolation_matrix
 
 

@@ -14,10 +14,11 @@ from retinobids.atlas.template.error_counts import (
     count_errors,
     signed_median_deg,
 )
+from retinobids.atlas.template.registration import comparable
 from retinobids.atlas.template.result import ErrorCurve, ErrorRow, PatchMap
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import wrap_deg
-from retinobids.retinotopy.schira import ModelPoints
+from retinobids.retinotopy.models.points import ModelPoints
 
 MEASURES = ("polar_angle", "eccentricity")
 AREAS = ("V1", "V2", "V3")
@@ -57,11 +58,12 @@ def score_fold(
 ) -> FoldErrors:
     """Return the errors of a `fit` on hemispheres that it has not seen.
 
-    Vertices count where the template says V1 to V3 and the participant's eccentricity lies in the
+    Vertices count where the template is `comparable` and the participant's eccentricity lies in the
     trimmed range. The other predictors are scored on those of them where they have an estimate.
     """
     placed = fit.registration.placed
     template = placed.inverse(fit.registration.positions)
+    compared = comparable(template, fit.range_deg)
     predictors = (template, fit.mean, placed.inverse(patch.vertices))
     predicted = (template.elevation_deg, template.eccentricity_deg)
     curve_bins = [np.digitize(*pair) - 1 for pair in zip(predicted, _CURVE_EDGES_DEG, strict=True)]
@@ -71,13 +73,13 @@ def score_fold(
     for each in left_out:
         observed, *halves = each.read()
         own_range = trimmed_range([each.stimulus_deg], trim_fraction) or fit.range_deg
-        scored = (
-            template.in_v1_to_v3 & within(observed, fit.range_deg) & within(observed, own_range)
-        )
+        scored = compared & within(observed, fit.range_deg) & within(observed, own_range)
         errors = [_differences(predictor, observed, scored) for predictor in predictors]
         errors += [_differences(halves[0], halves[1], scored)] if halves else []
         for predictor, measure in product(range(len(errors)), range(2)):
-            counts = count_errors(errors[predictor][measure], template.area - 1, len(AREAS))
+            counts = count_errors(
+                errors[predictor][measure], template.area.astype(int) - 1, len(AREAS)
+            )
             by_area[predictor, measure] += counts
         for measure, against in product(range(2), range(2)):
             counts = count_errors(errors[TEMPLATE][measure], curve_bins[against], _CURVE_BINS)

@@ -27,8 +27,8 @@ SURFACES_FROM_T1W = FindingKind(
 SURFACES_BUILT = FindingKind(
     "surfaces-built",
     "note",
-    "Surfaces that are built from a T1w have no spherical registration.",
-    "For that, run FreeSurfer and give --fs-subjects-dir.",
+    "Surfaces that are built from a T1w cover only the back of the brain.",
+    "For whole hemispheres, run FreeSurfer and give --fs-subjects-dir.",
 )
 TISSUE_MAPS = FindingKind(
     "tissue-maps",
@@ -73,6 +73,24 @@ SPHERE_NOT_FETCHED = FindingKind(
     "sphere-not-fetched",
     "note",
     "A registration to fsaverage is listed but has no content.",
+)
+REGISTERED_BY_FOLDS = FindingKind(
+    "registered-by-folds",
+    "note",
+    "Surfaces without a sphere.reg were registered to fsaverage by their folds.",
+)
+POOR_REGISTRATION = FindingKind(
+    "poor-registration",
+    "warning",
+    "A hemisphere's folds match those of fsaverage poorly.",
+    "Look at the surfaces and their folds in the report, and check that the image's header gives "
+    "the head's true orientation.",
+)
+SIMULATED_TEMPLATE = FindingKind(
+    "simulated-template",
+    "warning",
+    "The template was made from simulated people. It is a note if the participant is simulated.",
+    "Leave out --template to use the built-in one, which was fitted to measured maps.",
 )
 HEMISPHERE_NOT_PREDICTED = FindingKind(
     "hemisphere-not-predicted",

@@ -5,14 +5,14 @@ from retinobids.core.findings.finding import FindingKind
 NO_AREAS = FindingKind(
     "no-areas",
     "warning",
-    "No region of a hemisphere's maps is laid out like V1.",
+    "A hemisphere's maps are not laid out like V1 to V3.",
     "Look at the maps and their SNR: the response may be absent, the slab may miss the calcarine "
     "sulcus, or the protocol may not describe the stimulus.",
 )
 MIRRORED_MAPS = FindingKind(
     "mirrored-maps",
     "warning",
-    "What looks like V1 is upside down or backwards, so no areas are named.",
+    "V1 to V3 are upside down or backwards, so no areas are named.",
     "Check the wedges' `direction` and `start_angle_deg` in the protocol, or `--angle-convention` "
     "for imported maps.",
 )
@@ -33,7 +33,8 @@ MISSING_AREAS = FindingKind(
 MISSING_BORDERS = FindingKind(
     "missing-borders",
     "warning",
-    "Two neighbouring areas hardly touch, so their border is not traced.",
+    "Two neighbouring areas hardly touch, so their border is not traced. It is a note for "
+    "the borders of hV4 and V3A.",
 )
 AREAS_AT_EDGE = FindingKind(
     "areas-at-edge",
@@ -44,12 +45,12 @@ AREAS_AT_EDGE = FindingKind(
 GAP_IN_MAPS = FindingKind(
     "gap-in-maps",
     "warning",
-    "A stretch of V1 to V3 does not respond.",
+    "A stretch of V1 to V3 does not respond. It is a note if it is no larger than veins leave.",
 )
 ABNORMAL_MAP = FindingKind(
     "abnormal-map",
     "warning",
-    "A stretch of V1 to V3 responds out of order.",
+    "A stretch of V1 to V3 responds out of order. It is a note if it is as small.",
 )
 POOR_FIT = FindingKind(
     "poor-fit",
@@ -60,7 +61,8 @@ POOR_FIT = FindingKind(
 WEAK_REVERSAL = FindingKind(
     "weak-reversal",
     "warning",
-    "Some borders rest on faint reversals of polar angle.",
+    "Polar angle hardly runs across an area, whose borders then rest on the prior. It is a note "
+    "for V3d, hV4 and V3A, which are often faint.",
     "Check them on the flat maps.",
 )
 EDITED_LABELS = FindingKind(

@@ -16,8 +16,9 @@ EDITS_NOT_APPLIED = FindingKind(
 NOT_REGISTERED = FindingKind(
     "not-registered",
     "note",
-    "Participants without a registration to fsaverage join only the border atlas.",
-    "For the template, run the participant level with FreeSurfer's surfaces.",
+    "Participants without a sound registration to fsaverage join only the border atlas.",
+    "Look at the registration in their reports. Results of release 0.1 need the participant level "
+    "run again.",
 )
 BORDER_ATLAS_LEFT_OUT = FindingKind(
     "border-atlas-left-out",
@@ -69,8 +70,8 @@ COARSE_TEMPLATE = FindingKind(
 HEMISPHERES_NOT_POOLED = FindingKind(
     "hemispheres-not-pooled",
     "note",
-    "Only some participants are registered to fsaverage_sym.",
-    "FreeSurfer's surfreg makes one.",
+    "The hemispheres were kept apart, as the settings ask.",
+    "Set template.pool_hemispheres to build one from both.",
 )
 UNKNOWN_STIMULUS_EXTENT = FindingKind(
     "unknown-stimulus-extent",
@@ -106,7 +107,7 @@ POOR_TEMPLATE_PREDICTION = FindingKind(
     "poor-template-prediction",
     "warning",
     "The template misses left-out participants' angles by more than 25°.",
-    "Check their maps and their sphere.reg.",
+    "Check their maps and their registrations.",
 )
 GROUPED_FOLDS = FindingKind(
     "grouped-folds",

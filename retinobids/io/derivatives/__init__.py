@@ -10,6 +10,7 @@ __all__ = [
     "names",
     "ownership",
     "patch_maps",
+    "predictions",
     "publishing",
     "stored",
     "template",

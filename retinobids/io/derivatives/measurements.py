@@ -9,7 +9,7 @@ from typing import Any
 from retinobids.core.areas import AREA_LABELS
 from retinobids.core.cortex import HEMIS
 from retinobids.core.errors import InputError
-from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.names import ATLAS, ParticipantPaths
 from retinobids.io.derivatives.stored import RERUN
 from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import write_table
@@ -18,6 +18,7 @@ from retinobids.retinotopy.measurements.result import (
     AreaRow,
     BinRow,
     CoverageRow,
+    ExtendedRow,
     Measurements,
     ReliabilityRow,
     Row,
@@ -28,19 +29,32 @@ Values = Mapping[str, Any]
 
 
 def write_measurements(
-    paths: ParticipantPaths, measurements: Measurements, sessions: Sequence[str] = ()
+    paths: ParticipantPaths,
+    measurements: Measurements,
+    sessions: Sequence[str] = (),
+    about_template: Values | None = None,
 ) -> None:
-    """Write the tables that have rows, each with the `sessions` that it is of."""
+    """Write the tables that have rows, each with the `sessions` or the template that it is of."""
     tables: list[tuple[str, type[Row], Sequence[Row]]] = [
         (AREA_TABLE, AreaRow, measurements.areas),
         ("seg-visual_desc-magnification_morph.tsv", BinRow, measurements.bins),
         ("seg-visual_desc-coverage_morph.tsv", CoverageRow, measurements.coverage),
         ("seg-visual_desc-reliability_morph.tsv", ReliabilityRow, measurements.reliability),
+        ("seg-extended_morph.tsv", ExtendedRow, measurements.extended),
     ]
     named = {"sessions": name_sessions(sessions) or None}
     for ending, kind, rows in tables:
         if rows:
             _write(paths.anat(ending), _columns(kind), [vars(row) | named for row in rows])
+    predicted: list[tuple[str, type[Row], Sequence[Row]]] = [
+        ("", AreaRow, measurements.predicted_areas),
+        ("_desc-magnification", BinRow, measurements.predicted_bins),
+        ("_desc-extended", ExtendedRow, measurements.predicted_extended),
+    ]
+    for desc, kind, rows in predicted:
+        if rows:
+            path = paths.anat(f"{ATLAS}{desc}_morph.tsv")
+            _write(path, _columns(kind), [vars(row) for row in rows], about_template)
 
 
 def read_area_rows(paths: ParticipantPaths) -> list[dict[str, Any]]:
@@ -74,8 +88,11 @@ def _columns(kind: type[Row]) -> dict[str, Any]:
     return columns | {"sessions": {"Description": "The sessions that were pooled for the maps"}}
 
 
-def _write(path: Path, columns: Mapping[str, Any], rows: Sequence[Values]) -> None:
-    write_table(path, list(columns), ([row.get(name) for name in columns] for row in rows), columns)
+def _write(
+    path: Path, columns: Mapping[str, Any], rows: Sequence[Values], about: Values | None = None
+) -> None:
+    cells = ([row.get(name) for name in columns] for row in rows)
+    write_table(path, list(columns), cells, {**columns, **(about or {})})
 
 
 def _typed(row: Mapping[str, str]) -> dict[str, Any]:

@@ -7,6 +7,9 @@ from retinobids.core.cortex import FREESURFER_HEMIS, Hemi
 
 # Raised when a stored file changes its meaning or layout; readers then need a migration.
 FORMAT_VERSION = 1
+# The entity of all that comes from a template.
+ATLAS = "atlas-retinobids"
+ATLAS_DESCRIPTION = f"{ATLAS}_description.json"
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,10 @@ class ParticipantPaths:
         """Return the areas in force, or another version of them."""
         version = f"_desc-{desc}" if desc else ""
         return self.anat(f"hemi-{hemi}_space-fsnative_seg-visual{version}_dseg.label.gii")
+
+    def extended_labels(self, hemi: Hemi) -> Path:
+        """Return the areas in force together with the further areas."""
+        return self.anat(f"hemi-{hemi}_space-fsnative_seg-extended_dseg.label.gii")
 
     def borders(self, hemi: Hemi) -> Path:
         """Return the table of border points."""

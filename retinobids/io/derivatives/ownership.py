@@ -6,14 +6,15 @@ import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from retinobids.core.cortex import HEMIS
 from retinobids.core.errors import InputError
 from retinobids.core.findings.finding import Finding
 from retinobids.core.findings.outputs import FILES_KEPT_ASIDE
-from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.names import ATLAS_DESCRIPTION, ParticipantPaths
 from retinobids.io.formats.atomic import atomic_file
-from retinobids.io.formats.checksums import checksum
+from retinobids.io.formats.checksums import checksum, digest
 from retinobids.io.formats.files import read_json
 
 # In each folder that we publish: the checksum of every file that came with it.
@@ -48,6 +49,8 @@ class Ledger:
             self.checksums, self._is_whole = read_json(root / name / LEDGER), True
         except InputError:
             self.checksums, self._is_whole = _from_provenance(root, name), False
+        if name == "group" and _is_sealed(root / ATLAS_DESCRIPTION):
+            self.checksums[ATLAS_DESCRIPTION] = checksum(root / ATLAS_DESCRIPTION)
 
     def is_untouched(self, path: Path) -> bool:
         """Return whether we wrote `path`, and it is still as we wrote it."""
@@ -72,6 +75,19 @@ class Ledger:
 
     def _name(self, path: Path) -> str:
         return path.relative_to(self.root).as_posix()
+
+
+def sealed(content: Mapping[str, Any]) -> dict[str, Any]:
+    """Return JSON that holds its own checksum, for a file that both levels write."""
+    return {**content, "Checksum": digest(content)}
+
+
+def _is_sealed(path: Path) -> bool:
+    try:
+        content = read_json(path)
+    except InputError:
+        return False
+    return content.pop("Checksum", None) == digest(content)
 
 
 def _from_provenance(root: Path, name: str) -> dict[str, str]:

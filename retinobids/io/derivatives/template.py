@@ -6,16 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import QhullError
 
 from retinobids.atlas.template.patch import OccipitalPatch
 from retinobids.atlas.template.placement import PlacedModel
-from retinobids.atlas.template.result import ErrorRow, Space
+from retinobids.atlas.template.result import ErrorRow, Space, TemplateSource
 from retinobids.atlas.template.template import Template
-from retinobids.core.areas import AREA_LABELS
+from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS
 from retinobids.core.cortex import Hemi
 from retinobids.core.errors import InputError, MissingInputError
 from retinobids.core.mesh import Mesh
+from retinobids.core.visual_field import elevation_deg
+from retinobids.io.derivatives.names import ATLAS_DESCRIPTION
+from retinobids.io.derivatives.ownership import sealed
 from retinobids.io.formats.files import read_json, reading
+from retinobids.io.formats.models import model_as_json, model_from_json
 from retinobids.io.formats.surfaces import read_surface
 from retinobids.io.formats.writers import (
     write_json,
@@ -24,13 +29,15 @@ from retinobids.io.formats.writers import (
     write_table,
     write_vertex_map,
 )
-from retinobids.retinotopy.schira import SchiraModel
+from retinobids.retinotopy.models.cortex import CortexModel
+from retinobids.retinotopy.models.schira import SchiraModel
+from retinobids.surface.registration.chart import Chart
 from retinobids.surface.spherical import SphereProjection
 
-# Raised when the stored warp or model changes its meaning; `read_templates` then needs a migration.
-TEMPLATE_FORMAT_VERSION = 1
+# Format 2 adds the chart, the model of fifteen areas, and the template's source. Format 1 has only
+# the paper's projection and the Schira model, which format 2 may hold as well.
+TEMPLATE_FORMAT_VERSION = 2
 TEMPLATE_FOLDER = "tpl-fsaverage"
-ATLAS_DESCRIPTION = "atlas-retinobids_description.json"
 _INDEX = "tpl-fsaverage_atlas-retinobids_desc-template_metrics.json"
 _SPACE_ENTITIES: dict[Space, str] = {
     "L": "hemi-L",
@@ -41,11 +48,16 @@ _ANGLE_CONVENTION = "(-180, 180]: 0 is the right horizontal meridian and 90 is s
 
 
 def write_template_maps(
-    root: Path, hemi: Hemi, sphere: Mesh, template: Template, shares: np.ndarray | None
+    root: Path,
+    hemi: Hemi,
+    sphere: Mesh,
+    template: Template,
+    shares: np.ndarray | None,
+    source: TemplateSource,
 ) -> None:
     """Write a hemisphere's sphere, the template on it, and the (n, 7) shares of each area."""
     density = f"{round(sphere.vertex_count / 1000)}k"
-    shared = {"Density": {density: f"{sphere.vertex_count} vertices a hemisphere"}}
+    shared: dict[str, Any] = {"Density": {density: f"{sphere.vertex_count} vertices a hemisphere"}}
     stem = root / TEMPLATE_FOLDER / "anat" / f"{TEMPLATE_FOLDER}_hemi-{hemi}"
     write_surface(
         Path(f"{stem}_den-{density}_sphere.surf.gii"),
@@ -55,16 +67,24 @@ def write_template_maps(
         sidecar=shared,
     )
     prefix = f"{stem}_atlas-retinobids_den-{density}"
-    angle_deg, eccentricity_deg, labels = template.at(sphere.vertices).in_hemisphere(hemi)
+    points = template.at(sphere.vertices)
+    shared["Template"] = source.as_sidecar()
     for desc, values, meaning in (
-        ("polarangle", angle_deg, f"Polar angle in {_ANGLE_CONVENTION}"),
-        ("eccentricity", eccentricity_deg, "Distance from fixation."),
+        (
+            "polarangle",
+            elevation_deg(points.elevation_deg, hemi),
+            f"Polar angle in {_ANGLE_CONVENTION}",
+        ),
+        ("eccentricity", points.eccentricity_deg, "Distance from fixation."),
+        ("size", points.size_deg, "Receptive fields' size in the model, not in the cohort."),
     ):
-        sidecar = {"Description": f"{meaning} NaN outside V1 to V3.", "Units": "degree"}
-        path = Path(f"{prefix}_desc-{desc}_statmap.func.gii")
-        write_vertex_map(path, values, hemi, sidecar | shared)
-    sidecar = {"Description": "V1 to V3 of the registered model."}
-    write_labels(Path(f"{prefix}_dseg.label.gii"), labels, hemi, sidecar | shared)
+        if values is not None:
+            sidecar = {"Description": f"{meaning} NaN outside the areas.", "Units": "degree"}
+            path = Path(f"{prefix}_desc-{desc}_statmap.func.gii")
+            write_vertex_map(path, values, hemi, sidecar | shared)
+    sidecar = {"Description": "The areas of the registered model."}
+    path = Path(f"{prefix}_dseg.label.gii")
+    write_labels(path, points.labels, hemi, sidecar | shared, names=EXTENDED_LABELS)
     if shares is not None:
         for name, values in zip(AREA_LABELS, shares.T, strict=True):
             sidecar = {"Description": f"Share of the participants whose own labels say {name}."}
@@ -72,26 +92,25 @@ def write_template_maps(
             write_vertex_map(path, values, hemi, sidecar | shared)
 
 
-def write_atlas_description(root: Path, participant_count: int) -> None:
+def write_atlas_description(root: Path, source: TemplateSource) -> None:
     """Write the file that BIDS asks of every atlas."""
     description = {
         "Name": "retinobids",
-        "Description": "Polar angle, eccentricity and areas of V1 to V3 from a cohort, after "
-        "Benson et al. 2014, and the share of its participants with each area at each vertex.",
+        "Description": "Polar angle, eccentricity and visual areas on fsaverage, after Benson et "
+        f"al. 2014, from the template {source.name!r}. {source.origin} If this folder holds "
+        "predictions from several templates, each file's sidecar names its own.",
         "License": "That of the source dataset",
         "ReferencesAndLinks": ["https://doi.org/10.1371/journal.pcbi.1003538"],
-        "SampleSize": participant_count,
+        "SampleSize": source.participant_count,
         "Species": "Human",
     }
-    write_json(root / ATLAS_DESCRIPTION, description)
+    write_json(root / ATLAS_DESCRIPTION, sealed(description))
 
 
-def describe_borrowed_atlas(root: Path, template_dir: Path) -> None:
-    """Describe the atlas that predictions come from, unless `root` has one of its own."""
+def describe_borrowed_atlas(root: Path, source: TemplateSource) -> None:
+    """Describe the atlas that predictions come from, unless `root` has a description."""
     if not (root / ATLAS_DESCRIPTION).exists():
-        fits = _read_index(template_dir)[1].get("Fits", {})
-        everyone = {name for fit in fits.values() for name in fit["Participants"]}
-        write_atlas_description(root, len(everyone))
+        write_atlas_description(root, source)
 
 
 def write_templates(
@@ -103,9 +122,10 @@ def write_templates(
         meshes = (template.patch.mesh, template.registered_mesh)
         for path, mesh in zip(_flat_files(folder, space), meshes, strict=True):
             write_surface(path, mesh, "R" if space == "R" else "L", kind="Flat")
+        model = template.placed.model
         spaces[space] = {
             "Projection": asdict(template.patch.projection),
-            "Model": asdict(template.placed.model),
+            "Model": model_as_json(model) if isinstance(model, CortexModel) else asdict(model),
             "Placement": template.placed.affine,
         }
     index = {"FormatVersion": TEMPLATE_FORMAT_VERSION, **facts, "Spaces": spaces}
@@ -141,17 +161,46 @@ def read_templates(template_dir: Path) -> dict[Space, Template]:
     templates = {}
     for space in (space for space in _SPACE_ENTITIES if space in index["Spaces"]):
         before, after = (read_surface(file).mesh for file in _flat_files(path.parent, space))
-        with reading(path, "a template", TypeError):
+        with reading(path, "a template", TypeError, QhullError):
             if not np.array_equal(before.faces, after.faces):
                 raise ValueError("its two flat meshes are not of one patch")
             entry = index["Spaces"][space]
-            frame, linear = entry["Projection"]["frame"], entry["Projection"]["linear"]
-            projection = SphereProjection(_matrix(frame, 3, 3), _matrix(linear, 2, 2))
-            shape = entry["Model"] | {"widths_rad": tuple(entry["Model"]["widths_rad"])}
-            placed = PlacedModel(SchiraModel(**shape), _matrix(entry["Placement"], 2, 3))
+            projection = _projection(entry["Projection"])
+            placed = PlacedModel(_model(entry["Model"]), _matrix(entry["Placement"], 2, 3))
+            placed.inverse(after.vertices[:1, :2])  # A model is checked when it is first used.
         patch = OccipitalPatch(Mesh(before.vertices[:, :2], before.faces), projection)
         templates[space] = Template(patch, after.vertices[:, :2], placed)
     return templates
+
+
+def read_template_source(template_dir: Path) -> TemplateSource:
+    """Return the name of a stored template, and where it came from."""
+    path, index = _read_index(template_dir)
+    with reading(path, "a template", TypeError, AttributeError):
+        if "Source" in index:
+            return TemplateSource.from_sidecar(index["Source"])
+        count = len(
+            {name for fit in index.get("Fits", {}).values() for name in fit["Participants"]}
+        )
+    origin = (
+        f"Built from {count} participants by retinobids 0.1, which did not record their dataset "
+        "or whether they were simulated."
+    )
+    return TemplateSource(template_dir.resolve().name, origin, count)
+
+
+def _projection(entry: Mapping[str, Any]) -> Chart | SphereProjection:
+    frame = _matrix(entry["frame"], 3, 3)
+    if "radius" in entry:
+        return Chart(frame, float(entry["radius"]))
+    return SphereProjection(frame, _matrix(entry["linear"], 2, 2))
+
+
+def _model(entry: Mapping[str, Any]) -> CortexModel | SchiraModel:
+    if "Points" in entry:
+        return model_from_json(entry)
+    shape: dict[str, Any] = {**entry, "widths_rad": tuple(entry["widths_rad"])}
+    return SchiraModel(**shape)
 
 
 def _read_index(template_dir: Path) -> tuple[Path, dict[str, Any]]:
@@ -161,8 +210,8 @@ def _read_index(template_dir: Path) -> tuple[Path, dict[str, Any]]:
         raise MissingInputError(
             template_dir,
             "it holds no template" if template_dir.is_dir() else "there is no such folder",
-            "Give --template the output folder of a group level. That builds a template only "
-            "from participants with a sphere.reg; its group.html says who had none.",
+            "Give --template the output folder of a group level. If that built no template, "
+            "its group.html says why.",
         )
     index = read_json(path)
     with reading(path, "a template", TypeError, AttributeError):

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from retinobids.core.areas import AREA_COLOURS, AREA_LABELS, Delineation, FlatPatch
+from retinobids.core.areas import (
+    AREA_LABELS,
+    EXTENDED_COLOURS,
+    EXTENDED_LABELS,
+    Delineation,
+    FlatPatch,
+    visual_labels,
+)
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
@@ -15,8 +22,6 @@ from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.derivatives.sidecars import BORDER_COLUMNS, describe_map
 from retinobids.io.formats import writers
 from retinobids.retinotopy.estimate import HemisphereMaps
-
-ATLAS = "atlas-retinobids"
 
 
 @dataclass(frozen=True)
@@ -36,10 +41,15 @@ class DerivativeWriter:
             self.paths.midthickness(hemi), cortex.midthickness, hemi, sidecar=about
         )
         for space, points in (("fsaverage", cortex.sphere), ("fsaverageSym", cortex.sphere_sym)):
-            if points is not None:
-                path, mesh = self.paths.sphere(hemi, space), Mesh(points, cortex.white.faces)
-                about = {"Description": f"Each vertex's place on the {space} sphere"}
-                writers.write_surface(path, mesh, hemi, kind="Spherical", sidecar=about)
+            if points is None:
+                continue
+            known, faces = np.isfinite(points[:, 0]), cortex.white.faces
+            about = {"Description": f"Each vertex's place on the {space} sphere"}
+            if not known.all():
+                about["Description"] += ", by its folds; vertices in no face lie at 0"
+            mesh = Mesh(np.nan_to_num(points), faces[known[faces].all(axis=1)])
+            path = self.paths.sphere(hemi, space)
+            writers.write_surface(path, mesh, hemi, kind="Spherical", sidecar=about)
 
     def maps(self, hemi: Hemi, maps: HemisphereMaps) -> None:
         """Write the measured maps, with those from each half of the data."""
@@ -55,8 +65,12 @@ class DerivativeWriter:
 
     def areas(self, hemi: Hemi, found: Delineation, automatic: np.ndarray) -> None:
         """Write the labels in force, the automatic ones, the borders and the model's maps."""
-        about = self._on_surface(hemi, {"Description": "Visual areas", "Manual": found.edited})
+        about = self.on_surface(hemi, {"Description": "Visual areas", "Manual": found.edited})
         writers.write_labels(self.paths.labels(hemi), found.labels, hemi, about)
+        support = {"Support": {name: area.basis for name, area in found.support.items()}}
+        extended = about | support | {"Description": "Visual areas, with those around them"}
+        path = self.paths.extended_labels(hemi)
+        writers.write_labels(path, found.all_labels, hemi, extended, names=EXTENDED_LABELS)
         about |= {"Description": "Visual areas before any correction", "Manual": False}
         writers.write_labels(self.paths.labels(hemi, "automatic"), automatic, hemi, about)
         rows = [
@@ -85,7 +99,7 @@ class DerivativeWriter:
             about = {"Description": "The probability of each area", "LabelMap": names}
             path = self.paths.anat(f"hemi-{hemi}_space-fsnative_seg-visual_probseg.func.gii")
             writers.write_vertex_map(
-                path, found.probability, hemi, self._on_surface(hemi, about), names=names
+                path, found.probability, hemi, self.on_surface(hemi, about), names=names
             )
 
     def flat(self, cortex: Cortex, patch: FlatPatch) -> None:
@@ -96,29 +110,35 @@ class DerivativeWriter:
         mesh, hemi = Mesh(points, patch.indices[patch.mesh.faces]), cortex.hemi
         writers.write_surface(self.paths.flat(hemi), mesh, hemi, kind="Flat", sidecar=about)
 
-    def prediction(self, hemi: Hemi, maps: Mapping[str, np.ndarray], labels: np.ndarray) -> None:
-        """Write what the template predicts from anatomy."""
-        start = f"hemi-{hemi}_space-fsnative_{ATLAS}"
-        for name, values in maps.items():
-            about = self._on_surface(hemi, describe_map(name, "Predicted"))
-            path = self.paths.anat(f"{start}_desc-{name}_statmap.func.gii")
-            writers.write_vertex_map(path, values, hemi, about)
-        about = self._on_surface(hemi, {"Description": "Visual areas predicted from anatomy"})
-        writers.write_labels(self.paths.anat(f"{start}_dseg.label.gii"), labels, hemi, about)
-
-    def volumes(self, maps: Mapping[str, Volume], labels: Volume, *, predicted: bool) -> None:
-        """Write maps and areas on the T1w's grid, and the table of the areas' names."""
-        space = {"SpatialReference": self.t1w, "Sources": self.sources}
-        folder = self.paths.anat if predicted else self.paths.func
-        start = f"space-T1w_{ATLAS}" if predicted else "space-T1w"
+    def volumes(self, maps: Mapping[str, Volume], extended_labels: Volume) -> None:
+        """Write maps and areas on the T1w's grid, and the tables of the areas' names."""
         for name, volume in maps.items():
-            about = describe_map(name, "Predicted" if predicted else "") | space
-            writers.write_volume(folder(f"{start}_desc-{name}_statmap.nii.gz"), volume, about)
-        kind = ATLAS if predicted else "seg-visual"
-        about = {"Description": "Visual areas in the grey matter of both hemispheres"} | space
-        writers.write_volume(self.paths.anat(f"space-T1w_{kind}_dseg.nii.gz"), labels, about)
-        rows = [(key, name, AREA_COLOURS[name].lower()) for name, key in AREA_LABELS.items()]
+            path = self.paths.func(f"space-T1w_desc-{name}_statmap.nii.gz")
+            writers.write_volume(path, volume, self.in_volume(describe_map(name)))
+        about = self.in_volume(
+            {"Description": "Visual areas in the grey matter of both hemispheres"}
+        )
+        visual = Volume(visual_labels(extended_labels.data), extended_labels.affine)
+        for kind, labels, names in (
+            ("seg-visual", visual, AREA_LABELS),
+            ("seg-extended", extended_labels, EXTENDED_LABELS),
+        ):
+            writers.write_volume(self.paths.anat(f"space-T1w_{kind}_dseg.nii.gz"), labels, about)
+            self.area_names(kind, names)
+
+    def area_names(self, kind: str, names: Mapping[str, int]) -> None:
+        """Write the table that BIDS asks for beside a segmentation."""
+        rows = [(key, name, EXTENDED_COLOURS[name].lower()) for name, key in names.items()]
         writers.write_table(self.paths.anat(f"{kind}_dseg.tsv"), ("index", "name", "color"), rows)
+
+    def on_surface(self, hemi: Hemi, about: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the sidecar of a file on a hemisphere's mesh."""
+        mesh = self.paths.midthickness(hemi).relative_to(self.paths.root).as_posix()
+        return {**about, "SpatialReference": f"bids::{mesh}", "Sources": self.sources}
+
+    def in_volume(self, about: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the sidecar of a file on the T1w's grid."""
+        return {**about, "SpatialReference": self.t1w, "Sources": self.sources}
 
     def _field(self, hemi: Hemi, field: VisualFieldMap, part: str = "") -> None:
         self._map(hemi, field.angle_deg, "polarangle", part)
@@ -129,9 +149,5 @@ class DerivativeWriter:
             self._map(hemi, field.eccentricity_sd_deg, "eccentricity", "SD")
 
     def _map(self, hemi: Hemi, values: np.ndarray, name: str, variant: str = "") -> None:
-        about = self._on_surface(hemi, describe_map(name, variant))
+        about = self.on_surface(hemi, describe_map(name, variant))
         writers.write_vertex_map(self.paths.vertex_map(hemi, name + variant), values, hemi, about)
-
-    def _on_surface(self, hemi: Hemi, about: Mapping[str, Any]) -> dict[str, Any]:
-        mesh = self.paths.midthickness(hemi).relative_to(self.paths.root).as_posix()
-        return {**about, "SpatialReference": f"bids::{mesh}", "Sources": self.sources}

@@ -9,6 +9,7 @@ __all__ = [
     "images",
     "labels",
     "limits",
+    "models",
     "pictures",
     "sequences",
     "surfaces",

@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 from nibabel import gifti
 
-from retinobids.core.areas import AREA_COLOURS, AREA_LABELS
+from retinobids.core.areas import AREA_LABELS, EXTENDED_COLOURS
 from retinobids.core.cortex import HEMI_NAMES, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.core.volume import Volume
@@ -84,10 +84,17 @@ def write_vertex_map(
     _write_gifti(path, arrays, hemi, sidecar)
 
 
-def write_labels(path: Path, labels: np.ndarray, hemi: Hemi, sidecar: Sidecar = None) -> None:
-    """Write (n,) values of `AREA_LABELS`, with their names and colours."""
+def write_labels(
+    path: Path,
+    labels: np.ndarray,
+    hemi: Hemi,
+    sidecar: Sidecar = None,
+    *,
+    names: Mapping[str, int] = AREA_LABELS,
+) -> None:
+    """Write (n,) values of `names`, with those names and their colours."""
     table = gifti.GiftiLabelTable()
-    for name, key in {"unknown": 0, **AREA_LABELS}.items():
+    for name, key in {"unknown": 0, **names}.items():
         red, green, blue = (part / 255 for part in area_rgb(name))
         entry = gifti.GiftiLabel(key, red, green, blue, float(key > 0))
         entry.label = name  # type: ignore[attr-defined]  # nibabel reads it, but declares none.
@@ -110,7 +117,7 @@ def write_volume(path: Path, volume: Volume, sidecar: Sidecar = None) -> None:
 
 def area_rgb(name: str) -> tuple[int, ...]:
     """Return an area's colour from 0 to 255; dark grey for cortex outside the areas."""
-    return tuple(bytes.fromhex(AREA_COLOURS.get(name, "#191919")[1:]))
+    return tuple(bytes.fromhex(EXTENDED_COLOURS.get(name, "#191919")[1:]))
 
 
 def plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
-"""The files that nilearn bundles: fsaverage5, and the MNI152 2009a template with its tissues."""
+"""The data that come with the program: our model and template, and nilearn's average brains."""
 
+from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -7,14 +8,26 @@ import nibabel as nib
 import numpy as np
 from nibabel.gifti import GiftiImage
 
+from retinobids.atlas.template.patch import chart_patch
+from retinobids.atlas.template.placement import drawn_placement
+from retinobids.atlas.template.result import Space, TemplateSource
+from retinobids.atlas.template.template import Template
 from retinobids.core.cortex import HEMI_NAMES, HEMIS, Cortex, Hemi
 from retinobids.core.errors import MissingInputError
 from retinobids.core.mesh import Mesh
 from retinobids.core.volume import Volume
+from retinobids.io.formats.files import read_json
+from retinobids.io.formats.models import model_from_json
+from retinobids.retinotopy.models.cortex import CortexModel
+from retinobids.surface.registration.folds import average_relief
+from retinobids.surface.registration.shape import Relief
 from retinobids.volume.segmentation.grids import coarsened
 from retinobids.volume.segmentation.priors import BrainTemplate, TissueProbabilities
 
 TEMPLATE_VOXEL_SIZE_MM = 2.0
+# Both files are written by scripts/build_template.py.
+MODEL_FILE = Path(__file__).with_name("builtin") / "cortex_model.json"
+TEMPLATE_FILE = MODEL_FILE.with_name("template.json")
 
 
 def bundled_file(name: str) -> Path:
@@ -35,10 +48,42 @@ def read_fsaverage5() -> dict[Hemi, Cortex]:
     }
 
 
+@cache
+def read_average_relief(hemi: Hemi) -> Relief:
+    """Return the shape and mean folds of a hemisphere of fsaverage."""
+    sulc, curv = (np.asarray(_gifti(name, hemi).agg_data()) for name in ("sulc", "curv"))
+    return average_relief(hemi, _read("white", hemi), _read("sphere", hemi).vertices, sulc, curv)
+
+
+@cache
+def read_cortex_model() -> CortexModel:
+    """Return the built-in model of the visual areas."""
+    return model_from_json(read_json(MODEL_FILE))
+
+
+@cache
+def read_builtin_templates() -> dict[Space, Template]:
+    """Return the template of each hemisphere: the model, and how NYU's maps were moved onto it."""
+    content, placed = read_json(TEMPLATE_FILE), drawn_placement(read_cortex_model())
+    templates: dict[Space, Template] = {}
+    for hemi in HEMIS:
+        patch = chart_patch(hemi)
+        shifts_rad = content["ShiftUnitRad"] * np.reshape(content[hemi], (-1, 2))
+        templates[hemi] = Template(patch, patch.mesh.vertices + shifts_rad, placed)
+    return templates
+
+
+def builtin_template_source() -> TemplateSource:
+    """Return the built-in template's name and credit."""
+    return TemplateSource.from_sidecar(read_json(MODEL_FILE)["Source"])
+
+
+def _gifti(name: str, hemi: Hemi) -> GiftiImage:
+    return GiftiImage.from_filename(bundled_file(f"fsaverage5/{name}_{HEMI_NAMES[hemi]}.gii.gz"))
+
+
 def _read(surface: str, hemi: Hemi) -> Mesh:
-    image = GiftiImage.from_filename(
-        bundled_file(f"fsaverage5/{surface}_{HEMI_NAMES[hemi]}.gii.gz")
-    )
+    image = _gifti(surface, hemi)
     return Mesh(np.asarray(image.agg_data("pointset")), np.asarray(image.agg_data("triangle")))
 
 

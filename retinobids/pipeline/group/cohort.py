@@ -1,8 +1,8 @@
 """Who is in the cohort, and one pass over their files that puts each on the template's patch."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.core.areas import AREA_LABELS
 from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError, MissingInputError, NoMatchError, suggestion
+from retinobids.core.mesh import Mesh
 from retinobids.io.derivatives.patch_maps import park_maps, read_parked_maps
 from retinobids.io.derivatives.stored import (
     RERUN,
@@ -24,8 +25,10 @@ from retinobids.io.derivatives.stored import (
     load_participant,
 )
 from retinobids.io.formats.atomic import storage_errors
+from retinobids.io.inputs.bundled import read_average_relief
 from retinobids.pipeline.options import Options
-from retinobids.surface.spherical import interpolate
+from retinobids.surface.registration.folds import right_onto_left
+from retinobids.surface.spherical import interpolate, interpolation_matrix
 
 SYMMETRIC = "fsaverageSym"
 
@@ -55,11 +58,13 @@ def open_cohort(options: Options) -> tuple[list[StoredParticipant], dict[str, st
 
 
 def registered_hemispheres(participant: StoredParticipant, space: str = "fsaverage") -> list[Hemi]:
-    """Return the hemispheres that have a sphere in `space`."""
-    return [hemi for hemi in HEMIS if participant.holds(participant.paths.sphere(hemi, space))]
+    """Return the hemispheres that have a sphere in `space`, unless it was rated as poor."""
+    ratings = participant.quality.get("fsaverage_registration", {})
+    sound = (hemi for hemi in HEMIS if ratings.get(hemi, {}).get("passed", True))
+    return [hemi for hemi in sound if participant.holds(participant.paths.sphere(hemi, space))]
 
 
-def can_pool(participant: StoredParticipant) -> bool:
+def has_symmetric_spheres(participant: StoredParticipant) -> bool:
     """Return whether each registered hemisphere is registered to fsaverage_sym too."""
     return {*registered_hemispheres(participant)} <= {
         *registered_hemispheres(participant, SYMMETRIC)
@@ -73,18 +78,33 @@ class ResampledCohort:
     ----------
     patches
         Of both hemispheres of fsaverage, and of ``sym`` if the hemispheres are to be pooled.
+    spheres
+        Those that the areas' probabilities are written on.
     folder
         Where the maps are parked.
+    pools_by_folds
+        Whether ``sym`` is fsaverage's left hemisphere, in place of fsaverage_sym.
     """
 
     def __init__(
-        self, patches: Mapping[Space, OccipitalPatch], folder: Path, settings: TemplateSettings
+        self,
+        patches: Mapping[Space, OccipitalPatch],
+        spheres: Mapping[Hemi, Mesh],
+        folder: Path,
+        settings: TemplateSettings,
+        *,
+        pools_by_folds: bool = False,
     ) -> None:
+        self.pools_by_folds = pools_by_folds
         self.patches, self._folder, self._settings = patches, folder, settings
         self.contributions: dict[Space, list[Contribution]] = {}
         self.labelled: Counter[Space] = Counter()
         sizes = {space: patch.mesh.vertex_count for space, patch in patches.items()}
         self._area_sums = {space: np.zeros((sizes[space], len(AREA_LABELS))) for space in sizes}
+        self._sphere_places = {h: patches[h].projection(spheres[h].vertices) for h in HEMIS}
+        self._sphere_sums: dict[Space, np.ndarray] = {
+            h: np.zeros((spheres[h].vertex_count, len(AREA_LABELS))) for h in HEMIS
+        }
         self._symmetric_sums = {hemi: np.zeros((sizes[hemi], 3)) for hemi in HEMIS}
 
     def add(self, participant: StoredParticipant) -> None:
@@ -94,7 +114,8 @@ class ResampledCohort:
         }
         radius_deg = self._settings.stimulus_radius_deg
         stimulus = participant.eccentricity_range_deg or ((0.0, radius_deg) if radius_deg else None)
-        for hemi, (maps, areas, symmetric) in hemispheres.items():
+        for hemi, (maps, areas, on_sphere, symmetric) in hemispheres.items():
+            self._sphere_sums[hemi] += on_sphere
             self._symmetric_sums[hemi] += symmetric
             for space, shares in areas.items():
                 self._area_sums[space] += shares
@@ -106,23 +127,34 @@ class ResampledCohort:
                 each = Contribution(participant.label, stimulus, partial(read_parked_maps, path))
                 self.contributions.setdefault(self._space(hemi), []).append(each)
 
-    def area_shares(self, space: Space) -> np.ndarray:
+    def area_shares(self, space: Space, *, on_sphere: bool = False) -> np.ndarray:
         """Return the (p, 7) share of the labelled hemispheres that have each area at a vertex."""
-        return np.minimum(self._area_sums[space] / max(self.labelled[space], 1), 1)
+        sums = self._sphere_sums[space] if on_sphere else self._area_sums[space]
+        return np.minimum(sums / max(self.labelled[space], 1), 1)
 
     def symmetric_positions(self, hemi: Hemi) -> np.ndarray:
         """Return where the cohort's registrations put fsaverage's patch on the pooled patch."""
         return self.patches["sym"].projection(self._symmetric_sums[hemi])
+
+    @cached_property
+    def _onto_left(self) -> Callable[[np.ndarray], np.ndarray]:
+        return right_onto_left(read_average_relief("L"), read_average_relief("R"))
 
     def _space(self, hemi: Hemi) -> Space:
         return "sym" if "sym" in self.patches else hemi
 
     def _resample(
         self, participant: StoredParticipant, hemi: Hemi
-    ) -> tuple[list[PatchMap], dict[Space, np.ndarray], np.ndarray | float]:
-        """Return the maps, the areas, and each patch vertex's place on the symmetric sphere."""
+    ) -> tuple[list[PatchMap], dict[Space, np.ndarray], np.ndarray, np.ndarray | float]:
+        """Return the maps, the areas on each patch and on the sphere, and the pooled places."""
         sphere, labels = participant.sphere(hemi), participant.labels(hemi)
-        symmetric = participant.sphere(hemi, SYMMETRIC) if "sym" in self.patches else None
+        symmetric = None
+        if self.pools_by_folds and sphere is not None:
+            symmetric = (
+                sphere if hemi == "L" else Mesh(self._onto_left(sphere.vertices), sphere.faces)
+            )
+        elif "sym" in self.patches:
+            symmetric = participant.sphere(hemi, SYMMETRIC)
         maps = [participant.visual_field(hemi), *(participant.halves(hemi) or ())]
         sizes = {len(each.weight) for each in maps} | {len(labels)}
         if sphere is None or sizes != {sphere.vertex_count, (symmetric or sphere).vertex_count}:
@@ -130,13 +162,15 @@ class ResampledCohort:
             raise InputError(participant.paths.folder, fault, RERUN)
         weights = patch_weights(self.patches[hemi], sphere)
         areas: dict[Space, np.ndarray] = {hemi: resample_areas(weights, labels)}
+        flat = Mesh(self.patches[hemi].projection(sphere.vertices), sphere.faces)
+        on_sphere = resample_areas(interpolation_matrix(flat, self._sphere_places[hemi]), labels)
         places: np.ndarray | float = 0.0
         if symmetric is not None:
             places = np.nan_to_num(interpolate(weights, symmetric.vertices))
             weights = patch_weights(self.patches["sym"], symmetric)
             areas["sym"] = resample_areas(weights, labels)
         least = self._settings.min_relative_weight
-        return [resample_map(weights, each, hemi, least) for each in maps], areas, places
+        return [resample_map(weights, each, hemi, least) for each in maps], areas, on_sphere, places
 
 
 def participants_of(contributions: Sequence[Contribution]) -> tuple[str, ...]:

@@ -23,13 +23,12 @@ from retinobids.core.findings.group import (
 from retinobids.io.derivatives.stored import StoredParticipant
 from retinobids.pipeline.group.cohort import (
     ResampledCohort,
-    can_pool,
     participants_of,
     registered_hemispheres,
 )
 from retinobids.pipeline.group.template import SPACE_NAMES, GroupTemplates
 
-# A template explains two thirds of the paper's maps, and is 11 degrees from a new person's.
+# A template explains about 0.9 of a sound mean map, and is 11 degrees from a new person's.
 _LEAST_EXPLAINED_SHARE = 0.35
 _POOR_PREDICTION_DEG = 25.0
 
@@ -53,17 +52,12 @@ def cohort_findings(
     registered = [each for each in participants if registered_hemispheres(each)]
     if unregistered := [each for each in participants if each not in registered]:
         message = (
-            f"Without a registration to fsaverage, {_named(unregistered)} can join only the border "
-            "atlas."
+            f"Without a sound registration to fsaverage, {_named(unregistered)} can join only "
+            "the border atlas."
         )
         findings.append(NOT_REGISTERED.found(message))
-    apart = [each for each in registered if not can_pool(each)]
-    if settings.pool_hemispheres and 0 < len(apart) < len(registered):
-        message = (
-            f"Each hemisphere has its own template, because {_named(apart)} had no registration "
-            "to fsaverage_sym."
-        )
-        findings.append(HEMISPHERES_NOT_POOLED.found(message))
+    if registered and not settings.pool_hemispheres:
+        findings.append(HEMISPHERES_NOT_POOLED.found("Each hemisphere has its own template."))
     return findings + _extent_findings(registered, settings)
 
 
@@ -72,7 +66,11 @@ def template_findings(
 ) -> list[Finding]:
     """Return why a template is missing, and what is doubtful about one that was built."""
     if not cohort.labelled:  # Nobody was resampled.
-        return [NO_TEMPLATE.found("There is no template: nobody has a sphere.reg.", level="note")]
+        return [
+            NO_TEMPLATE.found(
+                "There is no template: nobody is registered to fsaverage.", level="note"
+            )
+        ]
     findings = []
     spaces: Sequence[Space] = ("sym",) if "sym" in cohort.patches else HEMIS
     for space in (space for space in spaces if space not in built.templates):
@@ -108,7 +106,7 @@ def _fit_findings(summary: TemplateSummary, settings: TemplateSettings) -> list[
         message = f"{name} is probably wrong: the cohort's maps have the upper field dorsally."
         findings.append(MIRRORED_TEMPLATE.found(message))
     elif summary.explained_share < _LEAST_EXPLAINED_SHARE:
-        message = f"{name} agrees with only {summary.explained_share:.0%} of the cohort's mean map."
+        message = f"{name} agrees with only {summary.explained_share:.0%} of the mean V1 to V3."
         findings.append(POOR_TEMPLATE_FIT.found(message))
     if summary.folded_triangles:
         message = (

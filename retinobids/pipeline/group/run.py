@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from retinobids import __version__
-from retinobids.atlas.template.patch import cut_patch
+from retinobids.atlas.template.patch import chart_patch, paper_patch
 from retinobids.atlas.template.result import Space
 from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError
@@ -28,6 +28,7 @@ from retinobids.io.derivatives.measurements import (
     read_area_rows,
     write_group_measurements,
 )
+from retinobids.io.derivatives.names import ATLAS_DESCRIPTION
 from retinobids.io.derivatives.ownership import Ledger, keep_changed_files
 from retinobids.io.derivatives.publishing import exclusive, finish_interrupted, staged_folder
 from retinobids.io.derivatives.stored import StoredParticipant, list_participants
@@ -42,7 +43,7 @@ from retinobids.io.inputs.freesurfer import subjects_folders
 from retinobids.pipeline.group.border_atlas import build_border_atlases
 from retinobids.pipeline.group.cohort import (
     ResampledCohort,
-    can_pool,
+    has_symmetric_spheres,
     open_cohort,
     registered_hemispheres,
 )
@@ -98,7 +99,9 @@ def run_group(options: Options) -> None:
             error_curves=built.error_curves,
             findings=tuple(findings),
             settings=record["Settings"],
-            dataset_name=str(read_description(options.bids_dir).get("Name") or ""),
+            dataset_name=str(
+                read_description(options.bids_dir).get("Name") or options.bids_dir.resolve().name
+            ),
         )
         with stage("Writing the results and the report"):
             _publish(root, result, built, cohort, spheres, record)
@@ -140,7 +143,7 @@ def _selection_findings(options: Options) -> list[Finding]:
 def _changed_results(root: Path, has_template: bool) -> list[Path]:
     # Without a template the atlas's description stays as it is, since predictions need it.
     changed = Ledger(root, "group").changed_files()
-    return [path for path in changed if has_template or path.name != template_io.ATLAS_DESCRIPTION]
+    return [path for path in changed if has_template or path.name != ATLAS_DESCRIPTION]
 
 
 def _require_enough(
@@ -196,13 +199,13 @@ def _empty_cohort(
     settings: Settings,
     parking: Path,
 ) -> ResampledCohort:
-    spaces: list[Space] = [*HEMIS]
     registered = [each for each in participants if registered_hemispheres(each)]
-    if settings.template.pool_hemispheres and registered and all(map(can_pool, registered)):
-        spaces.append("sym")
-    # Only a grid of points is needed on fsaverage_sym, so fsaverage's left mesh serves.
-    patches = {space: cut_patch(spheres["R" if space == "R" else "L"], space) for space in spaces}
-    return ResampledCohort(patches, parking, settings.template)
+    pooled = settings.template.pool_hemispheres and bool(registered)
+    spaces: list[Space] = [*HEMIS, "sym"] if pooled else [*HEMIS]
+    patch_of = paper_patch if settings.template.placement == "paper" else chart_patch
+    patches = {space: patch_of(space) for space in spaces}
+    by_folds = pooled and not all(map(has_symmetric_spheres, registered))
+    return ResampledCohort(patches, spheres, parking, settings.template, pools_by_folds=by_folds)
 
 
 def _read_members(
@@ -263,13 +266,12 @@ def _publish(
 ) -> None:
     template = root / template_io.TEMPLATE_FOLDER
     with staged_folder(root, "group") as staging:
-        if (
-            template.is_dir()
-        ):  # Even with none to write: an earlier cohort's would pass for this one's.
+        # Even with none to write: an earlier cohort's would pass for this one's.
+        if template.is_dir():
             (staging / template.name).mkdir()
         for atlas in result.border_atlases.values():
             write_border_atlas(staging / "group", atlas)
-        write_group_templates(staging, built, cohort, spheres)
+        write_group_templates(staging, built, cohort, spheres, result.dataset_name)
         quality = describe_findings(result.findings)
         write_json(staging / "group" / "desc-quality_metrics.json", quality)
         write_json(staging / "group" / _PROVENANCE, record)

@@ -6,10 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from retinobids import __version__
 from retinobids.atlas.template.cohort_fit import CohortFit, Contribution, fit_cohort
-from retinobids.atlas.template.placement import looks_mirrored
-from retinobids.atlas.template.registration import explained_share, residuals
-from retinobids.atlas.template.result import ErrorCurve, ErrorRow, Space, TemplateSummary
+from retinobids.atlas.template.placement import drawn_placement, looks_mirrored, paper_placement
+from retinobids.atlas.template.registration import comparable, explained_share, residuals
+from retinobids.atlas.template.result import (
+    ErrorCurve,
+    ErrorRow,
+    Space,
+    TemplateSource,
+    TemplateSummary,
+)
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.atlas.template.template import Template
 from retinobids.atlas.template.validation import (
@@ -26,8 +33,9 @@ from retinobids.core.mesh import Mesh
 from retinobids.execution.executors import run_jobs
 from retinobids.execution.options import Executor
 from retinobids.io.derivatives import template as template_io
+from retinobids.io.inputs.bundled import read_cortex_model
 from retinobids.pipeline.group.cohort import ResampledCohort, participants_of
-from retinobids.surface.spherical import interpolation_matrix
+from retinobids.records.plan import is_simulated
 
 SPACE_NAMES = HEMI_NAMES | {"sym": "pooled"}
 
@@ -87,20 +95,33 @@ def build_templates(
 
 
 def write_group_templates(
-    root: Path, built: GroupTemplates, cohort: ResampledCohort, spheres: Mapping[Hemi, Mesh]
+    root: Path,
+    built: GroupTemplates,
+    cohort: ResampledCohort,
+    spheres: Mapping[Hemi, Mesh],
+    dataset_name: str,
 ) -> None:
     """Write the templates, the probabilities of the areas and the table of errors, if any."""
     if not built.templates:
         return
-    for hemi in (hemi for hemi in HEMIS if hemi in built.templates):
-        patch, sphere = cohort.patches[hemi], spheres[hemi]
-        to_sphere = interpolation_matrix(patch.mesh, patch.projection(sphere.vertices))
-        shares = to_sphere @ cohort.area_shares(hemi) if cohort.labelled[hemi] else None
-        template_io.write_template_maps(root, hemi, sphere, built.templates[hemi], shares)
-    facts = {"Fits": {summary.space: _facts(summary) for summary in built.summaries}}
-    template_io.write_templates(root, built.templates, facts)
     everyone = {label for summary in built.summaries for label in summary.participants}
-    template_io.write_atlas_description(root, len(everyone))
+    simulated = is_simulated(dataset_name)
+    origin = (
+        f"Built by retinobids {__version__} from {len(everyone)} "
+        f"{'simulated ' if simulated else ''}participants of the dataset of that name."
+    )
+    source = TemplateSource(dataset_name, origin, len(everyone), simulated)
+    for hemi in (hemi for hemi in HEMIS if hemi in built.templates):
+        sphere = spheres[hemi]
+        shares = cohort.area_shares(hemi, on_sphere=True) if cohort.labelled[hemi] else None
+        template_io.write_template_maps(root, hemi, sphere, built.templates[hemi], shares, source)
+    fits = {summary.space: _facts(summary) for summary in built.summaries}
+    if cohort.pools_by_folds:
+        fits = dict.fromkeys(HEMIS, fits["sym"] | {"PooledByFolds": True})
+    # A stored pooled template is read through fsaverage_sym, so one pooled by folds is not stored.
+    stored = {k: v for k, v in built.templates.items() if k != "sym" or not cohort.pools_by_folds}
+    template_io.write_templates(root, stored, {"Source": source.as_sidecar(), "Fits": fits})
+    template_io.write_atlas_description(root, source)
     if built.errors:
         template_io.write_errors(root / "group", built.errors, sorted(everyone))
 
@@ -124,7 +145,9 @@ def _fit_or_validate(
 ) -> CohortFit | FoldErrors | None:
     patch, contributions, left_out = item
     others = [each for each in contributions if each.participant not in left_out]
-    fit = fit_cohort(patch, others, settings, seed)
+    by_paper = settings.placement == "paper"
+    placed = paper_placement() if by_paper else drawn_placement(read_cortex_model())
+    fit = fit_cohort(patch, placed, others, settings, seed)
     if fit is None or not left_out:
         return fit
     unseen = [each for each in contributions if each.participant in left_out]
@@ -138,7 +161,8 @@ def _summary(
     shares = dict(zip(AREA_LABELS, cohort.area_shares(space).T, strict=True))
     found = fit.registration
     fitted = found.placed.inverse(found.positions)
-    angle_deg, eccentricity_deg, vertices = residuals(fitted, fit.aggregate)
+    compared = comparable(fitted, fit.range_deg)
+    angle_deg, eccentricity_deg, vertices = residuals(fitted, fit.aggregate, compared)
     return TemplateSummary(
         space=space,
         participants=participants_of(cohort.contributions[space]),
@@ -153,8 +177,10 @@ def _summary(
         residual_eccentricity_deg=eccentricity_deg,
         residual_vertices=vertices,
         folded_triangles=found.folded_triangles,
-        explained_share=explained_share(fitted, fit.aggregate),
-        looks_mirrored=looks_mirrored(cohort.patches[space].mesh.vertices, fit.aggregate),
+        explained_share=explained_share(fitted, fit.aggregate, compared),
+        looks_mirrored=looks_mirrored(
+            found.placed, cohort.patches[space].mesh.vertices, fit.aggregate
+        ),
         error_angle_deg=errors[0],
         error_eccentricity_deg=errors[1],
         probabilities=shares if cohort.labelled[space] else {},

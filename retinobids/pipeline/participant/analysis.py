@@ -5,22 +5,17 @@ from typing import Protocol, TypeVar
 
 from retinobids.core.cortex import Hemi
 from retinobids.io.derivatives.edits import Edit
-from retinobids.pipeline.participant.areas import (
-    apply_edit,
-    find_areas,
-)
+from retinobids.pipeline.participant.areas import apply_edit, find_areas, labeller
 from retinobids.pipeline.participant.distortion import assess_distortion
 from retinobids.pipeline.participant.maps import make_maps
-from retinobids.pipeline.participant.prediction import (
-    make_predictions,
-)
-from retinobids.pipeline.participant.surfaces import (
-    make_surfaces,
-)
+from retinobids.pipeline.participant.prediction import make_predictions
+from retinobids.pipeline.participant.registration import register_hemispheres
+from retinobids.pipeline.participant.surfaces import make_surfaces
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.plan import Plan
 from retinobids.records.settings import Settings
 from retinobids.records.stages import Surfaces
+from retinobids.surface.registration.folds import with_sphere
 
 Result = TypeVar("Result")
 
@@ -54,21 +49,24 @@ def analyse_participant(
     cortices = surfaces.cortices
     for hemi, edit in edits.items():
         edit.require_vertex_count(cortices[hemi].white.vertex_count)
-    predictions = run_stage("prediction", lambda: make_predictions(plan.template, cortices))
+    registered = run_stage("registration", lambda: register_hemispheres(surfaces.cortices, nprocs))
+    registrations = registered.hemispheres
+    cortices = {hemi: with_sphere(each, registrations[hemi]) for hemi, each in cortices.items()}
+    predictions = run_stage("prediction", lambda: make_predictions(plan, cortices))
     maps = run_stage("maps", lambda: make_maps(plan, cortices, settings, nprocs))
-    automatic = run_stage(
-        "areas", lambda: find_areas(cortices, maps, predictions.hemispheres, settings.areas, nprocs)
-    )
+    labellers = {h: labeller(cortices[h], registrations[h], settings.areas) for h in cortices}
+    automatic = run_stage("areas", lambda: find_areas(labellers, maps, nprocs))
 
     areas, distortion = dict(automatic.hemispheres), None
     if maps.estimate is not None:
         for hemi, edit in edits.items():
             field = maps.estimate.hemispheres[hemi].visual_field
-            areas[hemi] = apply_edit(areas[hemi], edit, cortices[hemi], field, settings.areas)
+            areas[hemi] = apply_edit(areas[hemi], edit, labellers[hemi], field)
     if maps.distortion is not None:
         labels = {hemi: each.delineation.labels for hemi, each in areas.items()}
         distortion = assess_distortion(maps.distortion, automatic, labels, settings.distortion)
-    findings = [*plan.findings, *surfaces.findings, *predictions.findings, *maps.findings]
+    findings = [*plan.findings, *surfaces.findings, *registered.findings]
+    findings += [*predictions.findings, *maps.findings]
     findings += [finding for each in areas.values() for finding in each.delineation.findings]
     return ParticipantResult(
         plan=plan,
@@ -77,6 +75,8 @@ def analyse_participant(
         cortices=cortices,
         surface_origin=surfaces.origin,
         prediction=predictions.hemispheres,
+        template=predictions.template,
+        registrations=registrations,
         maps=maps.estimate,
         motion=maps.motion,
         reference=maps.reference,

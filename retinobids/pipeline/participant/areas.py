@@ -1,4 +1,4 @@
-"""Flat patches and areas for both hemispheres, and for each half and session of the data."""
+"""The areas of both hemispheres, and for each half and session of the data."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,18 +12,22 @@ from retinobids.core.progress import stage
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.execution.threads import thread_map
 from retinobids.io.derivatives.edits import Edit
-from retinobids.records.stages import AutomaticAreas, HemisphereAreas, MeasuredMaps, Prediction
-from retinobids.retinotopy.areas.delineation import delineate, delineation_from_labels
-from retinobids.retinotopy.areas.occipital import occipital_patch
+from retinobids.io.inputs.bundled import read_cortex_model
+from retinobids.pipeline.participant.registration import on_patch_of
+from retinobids.records.stages import AutomaticAreas, HemisphereAreas, MeasuredMaps
+from retinobids.retinotopy.areas.delineation import Labeller
 from retinobids.retinotopy.areas.settings import AreaSettings
+from retinobids.surface.registration.folds import Registration
+
+
+def labeller(cortex: Cortex, registration: Registration, settings: AreaSettings) -> Labeller:
+    """Return what labels a hemisphere, with the built-in model and on a patch of the set radius."""
+    registration = on_patch_of(settings.patch_radius_mm, cortex, registration)
+    return Labeller(cortex, registration, read_cortex_model(), settings)
 
 
 def find_areas(
-    cortices: Mapping[Hemi, Cortex],
-    measured: MeasuredMaps,
-    prediction: Mapping[Hemi, Prediction],
-    settings: AreaSettings,
-    nprocs: int,
+    labellers: Mapping[Hemi, Labeller], measured: MeasuredMaps, nprocs: int
 ) -> AutomaticAreas:
     """Return each hemisphere's areas; without any map, the checks have said why."""
     estimate = measured.estimate
@@ -33,17 +37,12 @@ def find_areas(
     uncorrected = measured.distortion.uncorrected if measured.distortion else None
 
     def label(hemi: Hemi) -> tuple[HemisphereAreas, tuple[Border, ...] | None]:
-        cortex, maps = cortices[hemi], estimate.hemispheres[hemi]
-        patch = occipital_patch(cortex, maps.visual_field, settings)
-        prior = prediction[hemi].labels if hemi in prediction else None
+        maps, patch = estimate.hemispheres[hemi], labellers[hemi].patch
 
         def find(field: VisualFieldMap) -> Delineation:
-            extent = estimate.eccentricity_range_deg
-            return delineate(
-                cortex, patch, field, settings, eccentricity_range_deg=extent, prior=prior
-            )
+            return labellers[hemi].delineate(field, estimate.eccentricity_range_deg)
 
-        count = cortex.white.vertex_count
+        count = len(maps.visual_field.weight)
         blank = Delineation(np.zeros(count, np.uint8), (), np.full(count, np.nan))
         # A hemisphere that --maps-dir lacks was named when the maps were read.
         absent = estimate.method == "imported" and not maps.visual_field.valid.any()
@@ -57,8 +56,8 @@ def find_areas(
             return areas, None
         return areas, find(uncorrected[hemi]).borders if uncorrected else ()
 
-    with stage("Flattening and labelling"):
-        found = dict(zip(cortices, thread_map(label, cortices, nprocs), strict=True))
+    with stage("Labelling the areas"):
+        found = dict(zip(labellers, thread_map(label, labellers, nprocs), strict=True))
     return AutomaticAreas(
         {hemi: areas for hemi, (areas, _) in found.items()},
         {hemi: borders for hemi, (_, borders) in found.items() if borders is not None},
@@ -68,13 +67,12 @@ def find_areas(
 def apply_edit(
     automatic: HemisphereAreas,
     edit: Edit,
-    cortex: Cortex,
+    labeller: Labeller,
     field: VisualFieldMap,
-    settings: AreaSettings,
 ) -> HemisphereAreas:
     """Return a hemisphere's areas with the user's corrections in place of the automatic labels."""
-    before = automatic.delineation
-    edited = delineation_from_labels(cortex, automatic.patch, field, edit.labels, settings)
+    before, cortex = automatic.delineation, labeller.cortex
+    edited = labeller.corrected(field, edit.labels, before)
     message = (
         f"The areas of hemisphere {cortex.hemi} are your corrections, from {edit.files[0].name}."
     )

@@ -9,6 +9,7 @@ import numpy as np
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.findings.maps import NO_SIGNAL, ONE_COORDINATE
 from retinobids.execution.threads import thread_map
+from retinobids.io.inputs.bundled import read_cortex_model
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan
 from retinobids.retinotopy.checks.orientation import measure_orientation, orientation_findings
@@ -59,7 +60,7 @@ def with_checks(estimate: MapEstimate, plan: Plan, cortices: Mapping[Hemi, Corte
             ONE_COORDINATE.found(message, remedy=f"Add {lacking} runs to the protocol.")
         )
     wedges = rotational_symmetry([run.stimulus for run in plan.runs])
-    found = measure_orientation(cortices, fields, wedges=wedges)
+    found = measure_orientation(cortices, fields, read_cortex_model(), wedges=wedges)
     keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS
     metrics["orientation"] = {k: v for k, v in asdict(found).items() if np.isfinite(v)}
     findings += orientation_findings(found, keys)

@@ -1,21 +1,44 @@
 """The measurements of a participant's areas."""
 
-from retinobids.core.cortex import Hemi
+import numpy as np
+
+from retinobids.core.areas import Delineation
+from retinobids.core.cortex import Cortex, Hemi
 from retinobids.records.participant import ParticipantResult
+from retinobids.records.stages import Prediction
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.measurements.hemisphere import MappedHemisphere, measure_hemisphere
 from retinobids.retinotopy.measurements.reliability import Repeat
 from retinobids.retinotopy.measurements.result import Measurements
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
 
+# Magnification is fitted where templates rest on data, and not on their extrapolation.
+_PREDICTED_RANGE_DEG = (0.5, 12.0)
+
 
 def measure_participant(result: ParticipantResult, settings: MeasurementSettings) -> Measurements:
-    """Return the tables of both hemispheres; they are empty without measured maps."""
+    """Return the tables of both hemispheres' measured and predicted areas."""
     total = Measurements()
     if result.maps is not None:
         for hemi in result.areas:
             total += measure_hemisphere(_mapped(result, result.maps, hemi), settings)
+    for hemi, predicted in result.prediction.items():
+        own = measure_hemisphere(_predicted(result.cortices[hemi], predicted), settings)
+        total += Measurements(
+            predicted_areas=own.areas, predicted_bins=own.bins, predicted_extended=own.extended
+        )
     return total
+
+
+def _predicted(cortex: Cortex, predicted: Prediction) -> MappedHemisphere:
+    labels, no_ratio = predicted.labels, np.full(len(predicted.labels), np.nan)
+    return MappedHemisphere(
+        cortex=cortex,
+        field_map=predicted.visual_field,
+        delineation=Delineation(labels, (), no_ratio, extended_labels=predicted.all_labels),
+        range_deg=_PREDICTED_RANGE_DEG,
+        prf_size_deg=predicted.size_deg,
+    )
 
 
 def _mapped(result: ParticipantResult, estimate: MapEstimate, hemi: Hemi) -> MappedHemisphere:

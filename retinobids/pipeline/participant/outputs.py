@@ -1,6 +1,7 @@
 """Everything that the participant level writes."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,17 +11,21 @@ import numpy as np
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding, describe_findings
 from retinobids.core.progress import stage
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.core.volume import Volume
 from retinobids.execution.threads import thread_map
 from retinobids.io.derivatives.distortion import write_distortion
-from retinobids.io.derivatives.exports import export_areas, export_maps
+from retinobids.io.derivatives.exports import PREDICTED, export_areas, export_maps
 from retinobids.io.derivatives.measurements import write_measurements
 from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
+from retinobids.io.derivatives.predictions import PredictionWriter
 from retinobids.io.derivatives.writer import DerivativeWriter
 from retinobids.io.formats.writers import write_bytes, write_json, write_text
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.pipeline.participant.provenance import source_uri
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.settings import Settings
+from retinobids.records.stages import HemisphereAreas
 from retinobids.report.participant.page import participant_page
 from retinobids.report.participant.views import flat_maps
 from retinobids.retinotopy.measurements.result import Measurements
@@ -52,9 +57,15 @@ def write_outputs(
         partial(write_participant_report, paths, result, measurements, settings),
         partial(_write_volumes, writer, result),
         *(partial(_write_hemisphere, writer, result, hemi) for hemi in result.cortices),
-        partial(write_measurements, paths, measurements, plan.sessions),
         partial(write_json, paths.quality, _quality(result, findings)),
     ]
+    about_template = None
+    if result.template is not None:
+        anatomy = tuple(source_uri(path, bids_dir) for path in plan.anatomy_files)
+        predictions = PredictionWriter(replace(writer, sources=anatomy), result.template)
+        tasks.insert(1, partial(_write_prediction, predictions, result))
+        about_template = predictions.about
+    tasks.append(partial(write_measurements, paths, measurements, plan.sessions, about_template))
     if result.distortion is not None:
         tasks.append(partial(write_distortion, paths, result.distortion))
     with stage("Writing the results and the report"):
@@ -65,42 +76,53 @@ def write_outputs(
 def _write_hemisphere(writer: DerivativeWriter, result: ParticipantResult, hemi: Hemi) -> None:
     cortex = result.cortices[hemi]
     writer.surfaces(cortex)
+    writer.flat(cortex, result.patch(hemi))
     if result.maps is not None:
         maps, areas = result.maps.hemispheres[hemi], result.areas[hemi]
         writer.maps(hemi, maps)
-        writer.flat(cortex, areas.patch)
         writer.areas(hemi, areas.delineation, areas.automatic_labels)
-        export_maps(writer.paths, hemi, maps.visual_field)
-        export_areas(writer.paths, hemi, areas.delineation.labels, cortex.midthickness)
-    if predicted := result.prediction.get(hemi):
-        writer.prediction(hemi, _coordinates(predicted), predicted.labels)
+        export_maps(writer.paths, hemi, maps.visual_field, size_deg=maps.extras.get("size"))
+        export_areas(writer.paths, hemi, areas.delineation.all_labels, cortex.midthickness)
 
 
 def _write_volumes(writer: DerivativeWriter, result: ParticipantResult) -> None:
-    def write(fields: Mapping[Hemi, Any], labels: dict[Hemi, np.ndarray], predicted: bool) -> None:
-        maps = {hemi: _coordinates(field) for hemi, field in fields.items()}
-        wanted = {
-            hemi: np.isfinite(list(maps[hemi].values())).any(axis=0) | (labels[hemi] > 0)
-            for hemi in maps
-        }
-        grid = result.grid or grid_around(result.cortices)
-        ribbon = find_ribbon(grid, {hemi: result.cortices[hemi] for hemi in maps}, wanted)
-        volumes = {
-            name: ribbon.paint({hemi: maps[hemi][name] for hemi in maps}, np.float32("nan"))
-            for name in ("polarangle", "eccentricity")
-        }
-        writer.volumes(volumes, ribbon.paint(labels, np.uint8(0)), predicted=predicted)
-
     if result.maps is not None:
-        fields = {hemi: maps.visual_field for hemi, maps in result.maps.hemispheres.items()}
-        write(fields, {hemi: one.delineation.labels for hemi, one in result.areas.items()}, False)
-    if result.prediction:
-        write(result.prediction, {h: one.labels for h, one in result.prediction.items()}, True)
+        maps = {hemi: _named(each.visual_field) for hemi, each in result.maps.hemispheres.items()}
+        labels = {hemi: each.delineation.all_labels for hemi, each in result.areas.items()}
+        writer.volumes(*_painted(result, maps, labels))
 
 
-def _coordinates(field: Any) -> dict[str, np.ndarray]:
-    """Name the two maps of a measured field or of a prediction."""
-    return {"polarangle": field.angle_deg, "eccentricity": field.eccentricity_deg}
+def _write_prediction(writer: PredictionWriter, result: ParticipantResult) -> None:
+    paths = writer.writer.paths
+    maps = {h: _named(each.visual_field, each.size_deg) for h, each in result.prediction.items()}
+    labels = {hemi: each.all_labels for hemi, each in result.prediction.items()}
+    for hemi, predicted in result.prediction.items():
+        writer.surface(hemi, maps[hemi], labels[hemi])
+        export_maps(paths, hemi, predicted.visual_field, PREDICTED, predicted.size_deg)
+        export_areas(paths, hemi, labels[hemi], result.cortices[hemi].midthickness, PREDICTED)
+    if maps:
+        writer.volumes(*_painted(result, maps, labels))
+
+
+def _painted(
+    result: ParticipantResult,
+    maps: Mapping[Hemi, Mapping[str, np.ndarray]],
+    labels: Mapping[Hemi, np.ndarray],
+) -> tuple[dict[str, Volume], Volume]:
+    """Return the hemispheres' maps and labels in their grey matter, on the T1w's grid."""
+    wanted = {h: np.isfinite(list(maps[h].values())).any(axis=0) | (labels[h] > 0) for h in maps}
+    grid = result.grid or grid_around(result.cortices)
+    ribbon = find_ribbon(grid, {hemi: result.cortices[hemi] for hemi in maps}, wanted)
+    volumes = {
+        name: ribbon.paint({hemi: maps[hemi][name] for hemi in maps}, np.float32("nan"))
+        for name in next(iter(maps.values()))
+    }
+    return volumes, ribbon.paint(labels, np.uint8(0))
+
+
+def _named(field: VisualFieldMap, size_deg: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    maps = {"polarangle": field.angle_deg, "eccentricity": field.eccentricity_deg}
+    return maps if size_deg is None else maps | {"size": size_deg}
 
 
 def _quality(result: ParticipantResult, findings: tuple[Finding, ...]) -> dict[str, Any]:
@@ -112,7 +134,25 @@ def _quality(result: ParticipantResult, findings: tuple[Finding, ...]) -> dict[s
         "method": result.maps and result.maps.method,
         "eccentricity_range_deg": result.maps and result.maps.eccentricity_range_deg,
         "edited": [hemi for hemi, areas in result.areas.items() if areas.delineation.edited],
+        "template": result.template and result.template.as_sidecar(),
+        "fsaverage_registration": {
+            hemi: {"method": each.method, **each.rating.as_record()}
+            for hemi, each in result.registrations.items()
+        },
+        "labelling": {hemi: _labelling(each) for hemi, each in result.areas.items()},
         **result.metrics,
+    }
+
+
+def _labelling(areas: HemisphereAreas) -> dict[str, Any]:
+    """Return each measure that decided the automatic labels, with its limit."""
+    automatic = areas.replaced or areas.delineation
+    return {
+        "checks": [check.as_record() for check in automatic.checks],
+        "areas": {
+            name: {"support": area.basis, "checks": [check.as_record() for check in area.checks]}
+            for name, area in automatic.support.items()
+        },
     }
 
 
@@ -123,7 +163,7 @@ def write_participant_report(
     settings: Settings,
 ) -> None:
     """Write the page, and its main flat maps as one picture in ``figures``."""
-    maps = flat_maps(result, settings)
+    maps = flat_maps(result)
     write_text(paths.report, participant_page(result, measurements, settings, maps))
     if maps.scales:
         write_bytes(paths.figure("desc-flatmaps.png"), maps.picture())

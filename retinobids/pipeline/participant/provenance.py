@@ -15,7 +15,7 @@ from retinobids.io.derivatives.names import FORMAT_VERSION
 from retinobids.io.derivatives.template import template_files
 from retinobids.io.formats.checksums import digest, folder_checksums
 from retinobids.io.formats.writers import plain
-from retinobids.records.plan import Plan
+from retinobids.records.plan import Plan, is_simulated
 from retinobids.records.settings import Settings
 from retinobids.retinotopy.stimulus.blocks import Block
 
@@ -81,13 +81,19 @@ STAGES = {
         facts=lambda plan: {"use": plan.surfaces and [bool(plan.runs), plan.uses_voxels]},
         libraries=("nilearn", "nitransforms", "scikit-image"),
     ),
-    "prediction": Stage(
+    "registration": Stage(
         needs=("surfaces",),
+        libraries=("libigl", "nilearn"),
+        packages=("retinotopy",),
+    ),
+    "prediction": Stage(
+        needs=("registration",),
+        facts=lambda plan: {"simulated": is_simulated(plan.dataset_name)},
         files=lambda plan: template_files(plan.template) if plan.template else (),
         packages=("retinotopy", "atlas"),
     ),
     "maps": Stage(
-        needs=("surfaces",),
+        needs=("registration",),
         sections=_map_sections,
         files=lambda plan: plan.functional_files,
         facts=_map_facts,
@@ -95,14 +101,14 @@ STAGES = {
         packages=("retinotopy",),
     ),
     "areas": Stage(
-        needs=("maps", "prediction"),
+        needs=("maps",),
         sections=lambda plan: ("areas",),
-        libraries=("libigl", "trimesh"),
-        packages=("retinotopy", "atlas"),
+        libraries=("libigl",),
+        packages=("retinotopy",),
     ),
     # The corrections, tables, files and report. The report shows the plan and every setting.
     "outputs": Stage(
-        needs=("areas",),
+        needs=("areas", "prediction"),
         sections=lambda plan: [
             each.name for each in fields(Settings) if each.name not in _GROUP_SECTIONS
         ],

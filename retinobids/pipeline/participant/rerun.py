@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from retinobids.core.errors import InputError, MissingInputError
+from retinobids.core.errors import CannotCreateError, InputError, MissingInputError
 from retinobids.core.findings.finding import Finding
 from retinobids.core.findings.outputs import INPUTS_ABSENT, SELECTION_REPLACED, SURFACES_KEPT
 from retinobids.core.progress import log
@@ -57,6 +57,9 @@ class Rerun:
         self.findings: list[Finding] = []
         self._checksums: dict[Path, str] = {}
         self._computed: dict[str, Any] = {}
+        if options.anat_only and self._has_measured_maps:
+            self._keep_measured_maps()
+            return
         try:
             self.plan = self._new_plan()
         except MissingInputError as error:
@@ -83,7 +86,10 @@ class Rerun:
 
     def store(self, new: ParticipantPaths) -> None:
         """Put the plan and each stage's result beside new outputs, for the next run."""
-        header = {"Request": self._request(), "Inputs": self._inputs()}
+        kept = self._options.anat_only and self.plan.source != "none"
+        header = (
+            self._header("plan") if kept else {"Request": self._request(), "Inputs": self._inputs()}
+        )
         write_archive(new.stage("plan"), header, replace(self.plan, template=None), self._root)
         for name in list(STAGES)[:-1]:
             if name in self._computed:
@@ -97,9 +103,34 @@ class Rerun:
         """Return the provenance of the new results, but for their files."""
         return describe_run(self.plan, self._records, self._inputs(), self._options.ignore)
 
+    @property
+    def _has_measured_maps(self) -> bool:
+        return self.paths.vertex_map("L", "polarangle").exists()
+
+    def _keep_measured_maps(self) -> None:
+        """Go on from the last run's plan and maps, so that only the prediction can change."""
+        refusal = CannotCreateError(
+            self.paths.folder,
+            "it holds measured maps that --anat-only cannot keep as they are, since they come from "
+            "another release, other settings or another anatomy",
+            "Run without --anat-only, which gives the prediction too, or use another folder.",
+        )
+        try:
+            plan: Plan = read_archive(self.paths.stage("plan"), self._root)
+            stored = self._header("plan")["Inputs"]
+        except (InputError, KeyError):
+            raise refusal from None
+        self.plan = replace(plan, template=self._options.template)
+        unread = (*plan.functional_files, *plan.protocol_files)
+        self._checksums = {path: stored[source_uri(path, self._root)] for path in unread}
+        self._choose_stages()
+        if set(_READING) & set(self.to_run):
+            raise refusal
+        log.info("The measured maps stay, and the prediction lies beside them.")
+
     def _new_plan(self) -> Plan:
         options, label = self._options, self.paths.label
-        if options.template and self.paths.vertex_map("L", "polarangle").exists():
+        if options.template and self._has_measured_maps:
             # A prediction never takes the place of measured maps, so plan as if there were none.
             plan = plan_participant(replace(options, template=None), label)
             return replace(plan, template=options.template)
@@ -182,9 +213,15 @@ class Rerun:
     def _request(self) -> str:
         """Return a digest of all that, beside the dataset, decides the plan."""
         given = self._options
-        protocol = None if given.maps_dir else find_protocol(given.bids_dir, given.protocol)
+        protocol = find_protocol(given.bids_dir, given.protocol) if given.reads_runs else None
         files = [path and checksum(path) for path in (protocol, given.bids_filter_file)]
-        choices = (given.method, given.angle_convention, given.random_seed, bool(given.maps_dir))
+        choices = (
+            given.method,
+            given.angle_convention,
+            given.random_seed,
+            bool(given.maps_dir),
+            given.anat_only,
+        )
         return digest([*files, *choices, sorted(given.session_labels), sorted(given.ignore)])
 
     def _header(self, name: str) -> Record:

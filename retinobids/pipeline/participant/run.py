@@ -59,8 +59,8 @@ def _publish(rerun: Rerun, result: ParticipantResult, options: Options) -> tuple
     staying = {*edited, *latest_edits()}
     changed = [path for path in ledger.changed_files() if path not in staying]
     result = result.adding(keep_changed_files(paths.root, changed))
-    if result.plan.template is not None:
-        describe_borrowed_atlas(paths.root, result.plan.template)
+    if result.template is not None:
+        describe_borrowed_atlas(paths.root, result.template)
     with staged_folder(paths.root, paths.subject, latest_edits) as staging:
         new = ParticipantPaths(staging, paths.label)
         findings = write_outputs(new, result, rerun.settings, options.bids_dir, options.nprocs)

@@ -78,10 +78,7 @@ def build_cortices(
     InputError
         If the segmentation fails. The message names `source`.
     """
-    message = (
-        "Surfaces built from the T1w can join the border atlas, but the anatomical template needs "
-        "a spherical registration."
-    )
+    message = "The surfaces that were built from the T1w end in front of the occipital lobes."
     inspection = Inspection(source, findings=[SURFACES_BUILT.found(message)])
     inspection.check_image(t1w)
     with stage("Finding the brain in the T1w"):

@@ -38,6 +38,8 @@ def check_dataset(options: Options, reports: Path | None = None) -> list[str]:
     require_folder(options.bids_dir, "BIDS_DIR")
     if options.fs_subjects_dir:
         require_folder(options.fs_subjects_dir, "--fs-subjects-dir")
+    if options.maps_dir and options.anat_only:
+        raise UsageError("--anat-only", "it reads no maps", "Leave it out, or --maps-dir.")
     if options.maps_dir:
         require_folder(options.maps_dir, "--maps-dir")
     elif options.angle_convention:
@@ -57,7 +59,7 @@ def check_dataset(options: Options, reports: Path | None = None) -> list[str]:
             "Give the dataset's root folder, or add --skip-bids-validation.",
         )
     labels = _selected_labels(options)
-    protocol = None if options.maps_dir else find_protocol(options.bids_dir, options.protocol)
+    protocol = find_protocol(options.bids_dir, options.protocol) if options.reads_runs else None
     if protocol:
         read_protocol(protocol)
     if options.template:
@@ -66,7 +68,7 @@ def check_dataset(options: Options, reports: Path | None = None) -> list[str]:
         template_files(options.template)
     if not options.skip_bids_validation and not is_fmriprep(options.bids_dir):
         log_findings(validate_dataset(options.bids_dir, labels, reports))
-    if not (protocol or options.maps_dir or options.template):
+    if options.reads_runs and not (protocol or options.template):
         # This raises with a starter protocol, which is shown once and not for each participant.
         scanned = (label for label in labels if files_of(options.bids_dir, label, "func"))
         plan_participant(options, next(scanned, labels[0]))
@@ -80,7 +82,7 @@ def _selected_labels(options: Options) -> list[str]:
     folders = [fmriprep_dir, options.maps_dir]
     if options.output_dir.is_dir():
         folders.append(options.output_dir)
-    if options.template:
+    if options.template or options.anat_only:
         folders += subjects_folders(options.bids_dir, options.fs_subjects_dir, fmriprep_dir)
     known = {
         *labels,

@@ -158,7 +158,7 @@ def _nothing_to_analyse(
             options.bids_dir / f"sub-{raw.label}",
             "there is no BOLD run, raw (func/*_bold.nii.gz) or from fMRIPrep in T1w, fsnative or "
             "fsaverage space",
-            "Add the runs, start from maps with --maps-dir, or predict them with --template.",
+            "Add the runs, start from maps with --maps-dir, or predict them with --anat-only.",
         )
     if protocol is None:
         from retinobids.pipeline.planning.starter import starter_for

@@ -40,7 +40,7 @@ def plan_participant(options: Options, label: str) -> Plan:
     if options.fmriprep_dir and fmriprep_dir and not (fmriprep_dir / f"sub-{label}").is_dir():
         others = participant_labels(fmriprep_dir)
         raise MissingInputError(fmriprep_dir, f"it has no sub-{label}", suggestion(label, others))
-    found = [] if options.maps_dir else find_runs(raw, fmriprep)
+    found = find_runs(raw, fmriprep) if options.reads_runs else []
     chosen = _filtered(found, options, filters.get("bold", {}), label)
     sessions = [run.file.entities["ses"] for run in chosen if "ses" in run.file.entities]
     anatomy = find_anatomy(
@@ -71,7 +71,7 @@ def plan_participant(options: Options, label: str) -> Plan:
             options.maps_dir, label, options.session_labels, options.angle_convention, alone=alone
         )
         plan = replace(plan, source="maps", map_files=files)
-    else:
+    elif options.reads_runs:
         plan = plan_functional(plan, options, found, chosen, raw, fmriprep, _usable_spaces(plan))
     findings = [*plan.findings, *_check_anatomy(plan, options), *_selection_findings(plan)]
     if plan.source == "raw" and "fieldmaps" not in options.ignore:
@@ -131,11 +131,10 @@ def _usable_spaces(plan: Plan) -> Sequence[str]:
 
 def _check_anatomy(plan: Plan, options: Options) -> list[Finding]:
     who = options.bids_dir / f"sub-{plan.label}"
-    if plan.surfaces is None and plan.source in ("maps", "none"):
-        purpose = "imported maps lie on" if plan.source == "maps" else "a template is applied to"
+    if plan.surfaces is None and plan.source == "maps":
         raise MissingInputError(
             who,
-            f"there are no FreeSurfer surfaces, which {purpose}",
+            "there are no FreeSurfer surfaces, which imported maps lie on",
             "Name the folder that holds them with --fs-subjects-dir.",
         )
     if plan.t1w is None and (plan.surfaces is None or plan.source == "raw"):

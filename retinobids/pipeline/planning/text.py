@@ -36,7 +36,7 @@ def describe_plan(plan: Plan) -> str:
         lines.append(f"Method: {_METHODS[plan.method or 'phase']}")
         steps = "" if version else "correct and register the runs, "
         lines.append(f"Would {steps}map the visual field and label the visual areas.")
-    lines += [f"Template: {plan.template}"] if plan.template else []
+    lines.append(f"Template: {plan.template or 'built in'}")
     lines += [f"{finding.level.capitalize()}: {finding.message}" for finding in plan.findings]
     return "\n  ".join([f"sub-{plan.label}", *lines])
 
@@ -69,9 +69,8 @@ def _surfaces(plan: Plan) -> str:
         return "to be built from the T1w" + (" and its tissue maps" if plan.tissue_maps else "")
     maker = "FreeSurfer" if plan.surfaces.kind == "freesurfer" else "fMRIPrep's GIFTI"
     registered = all(files.sphere for files in plan.surfaces.hemispheres.values())
-    return (
-        f"{plan.surfaces.folder} ({maker}, {'' if registered else 'not '}registered to fsaverage)"
-    )
+    how = "registered to fsaverage" if registered else "to be registered by their folds"
+    return f"{plan.surfaces.folder} ({maker}, {how})"
 
 
 def _acquisition(run: PlannedRun) -> str:

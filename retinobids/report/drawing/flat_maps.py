@@ -4,6 +4,7 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from matplotlib import patheffects
@@ -11,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from retinobids.core.areas import AREA_LABELS, Border, FlatPatch
+from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS, Border, FlatPatch
 from retinobids.core.cortex import HEMI_NAMES, Cortex
 from retinobids.report.drawing.colours import INK
 from retinobids.report.drawing.figure import house_style, new_figure, pixels
@@ -32,6 +33,8 @@ class HemisphereView:
     ----------
     maps
         By the keys of the page's scales.
+    extended_labels, predicted_labels
+        Values of `EXTENDED_LABELS`, which are outlined on measured and on predicted maps.
     confidence
         What the viewer's threshold applies to.
     """
@@ -40,6 +43,8 @@ class HemisphereView:
     patch: FlatPatch
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)
     labels: np.ndarray | None = None
+    extended_labels: np.ndarray | None = None
+    predicted_labels: np.ndarray | None = None
     borders: tuple[Border, ...] = ()
     inferred: np.ndarray | None = None
     confidence: np.ndarray | None = None
@@ -75,10 +80,12 @@ def map_panel(view: HemisphereView, key: str, scale: Scale) -> Image.Image:
     if not rgba[:, 3].any():
         text = "no areas" if scale.kind == "areas" else "no estimate"
         axes.text(0.5, 0.5, text, ha="center", size=12, transform=axes.transAxes, path_effects=HALO)
+    outlined = view.predicted_labels if key.startswith("predicted") else view.extended_labels
+    if outlined is not None:
+        draw_outlines(axes, canvas, outlined[canvas.indices])
+        write_area_names(axes, canvas, outlined[canvas.indices])
     for border in view.borders:
         axes.plot(*canvas.turn(border.flat_mm).T, color="black", lw=1.0, path_effects=HALO)
-    if view.labels is not None:
-        write_area_names(axes, canvas, view.labels[canvas.indices])
     _draw_ruler(axes, canvas)
     draw_legend(figure, scale, hemi)
     return pixels(figure)
@@ -103,11 +110,30 @@ def border_panel(view: HemisphereView, repeats: Mapping[str, Sequence[Border]]) 
 
 def write_area_names(axes: Axes, raster: MeshRaster, labels: np.ndarray) -> None:
     """Name each area at its vertex nearest its centre; `labels` run over the raster's mesh."""
-    for name, label in AREA_LABELS.items():
-        points = raster.mesh.vertices[labels == label]
+    left, right, bottom, top = raster.extent
+    x, y = raster.mesh.vertices.T
+    in_view = (np.abs(2 * x - left - right) < 0.9 * (right - left)) & (y > bottom) & (y < top)
+    for name, label in EXTENDED_LABELS.items():
+        points = raster.mesh.vertices[(labels == label) & in_view]
         if len(points):
-            x, y = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
-            axes.text(x, y, name, ha="center", va="center", weight="bold", path_effects=HALO)
+            centre = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
+            font: dict[str, Any] = {"weight": "bold"} if name in AREA_LABELS else {"size": 7.5}
+            axes.text(
+                centre[0], centre[1], name, ha="center", va="center", path_effects=HALO, **font
+            )
+
+
+def draw_outlines(axes: Axes, raster: MeshRaster, labels: np.ndarray) -> None:
+    """Draw a thin line wherever the `labels` of the raster's mesh change."""
+    faces = raster.mesh.faces[np.ptp(labels[raster.mesh.faces], axis=1) > 0]
+    corners, following = raster.mesh.vertices[faces], np.roll(faces, -1, axis=1)
+    crossed = labels[faces] != labels[following]
+    middles = (corners + raster.mesh.vertices[following]) / 2
+    meeting = (middles * crossed[..., None]).sum(axis=1) / crossed.sum(axis=1, keepdims=True)
+    segments = np.stack([middles[crossed], meeting[crossed.nonzero()[0]]], axis=1)
+    # One path with gaps is drawn many times faster than as many segments.
+    line = np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+    axes.plot(*line.T, color=INK, lw=0.45)
 
 
 def contact_sheet(rows: Sequence[Sequence[Image.Image]]) -> bytes:

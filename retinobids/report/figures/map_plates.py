@@ -20,7 +20,8 @@ MAIN_MAPS = ("angle", "eccentricity", "ratio", "areas")
 PREDICTED_MAPS = ("predicted angle", "predicted eccentricity", "predicted areas")
 QUALITY_MAPS = ("snr", "r2", "delay", "size")
 FROM_ANATOMY = (
-    "Predicted from the folds alone, through the template: the colours were not measured. "
+    "Predicted from the folds alone, through the template: the colours were not measured. Thin "
+    "lines are the predicted borders, and thick ones any that were measured. "
 )
 CAPTIONS = {
     "angle": (
@@ -40,7 +41,8 @@ CAPTIONS = {
         "patchwork means too little signal; an orange V1 means that one direction is reversed."
     ),
     "areas": (
-        "Areas should be unbroken, parallel strips that meet at the fovea. Pale parts are inferred "
+        "V1 to V3 should be unbroken, parallel strips that meet at the fovea. Thin lines "
+        "outline the further areas. Pale parts are inferred "
         "from the model, without local signal. A missing area had no support in the data. A "
         "border that cuts across the stripes of polar angle needs correcting."
     ),
@@ -61,10 +63,9 @@ CAPTIONS = {
         "scattered spots are poor fits."
     ),
     "predicted angle": FROM_ANATOMY
-    + "Stripes that lie across the calcarine sulcus, not along it, mean a failed spherical "
-    "registration.",
+    + "Stripes that lie across the calcarine sulcus, not along it, mean a failed registration.",
     "predicted eccentricity": FROM_ANATOMY
-    + "Beyond the cohort's stimulus the values are the model's extrapolation.",
+    + "Beyond the template's stimulus the values are the model's extrapolation.",
     "predicted areas": FROM_ANATOMY + "V1 should lie in the calcarine sulcus, a dark band.",
 }
 
@@ -128,9 +129,10 @@ class FlatMaps:
                 scale = scales.ANGLE_SCALE
             case "areas":
                 scale = scales.AREA_SCALE
+            case "eccentricity" if key in PREDICTED_MAPS:
+                scale = scales.eccentricity_scale(90, 0.5)
             case "eccentricity":
-                stated_deg = outer_deg if key == "eccentricity" else None
-                scale = scales.eccentricity_scale(stated_deg or scales.percentile(values, 98))
+                scale = scales.eccentricity_scale(outer_deg or scales.percentile(values, 98))
             case "ratio":
                 scale = scales.ratio_scale(values)
             case "delay":

@@ -5,34 +5,30 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from retinobids.atlas.template.result import TemplateSummary
 from retinobids.core.mesh import Mesh
 from retinobids.report.drawing import scales
-from retinobids.report.drawing.colours import INK, MUTED
+from retinobids.report.drawing.colours import MUTED
 from retinobids.report.drawing.figure import Plate, house_style, plate
 from retinobids.report.drawing.flat_canvas import MeshRaster
-from retinobids.report.drawing.flat_maps import map_axes, write_area_names
+from retinobids.report.drawing.flat_maps import draw_outlines, map_axes, write_area_names
 from retinobids.report.drawing.legends import draw_legend
 from retinobids.report.figures.border_atlas import blended_areas
-from retinobids.retinotopy.schira import V1, V2, V3
 
 SPACE_NAMES = {"L": "left", "R": "right, mirrored", "sym": "both hemispheres"}
 MARGIN_RAD = 0.1
 GRID_STEP_RAD = 0.06
 BACKGROUND = 0.9
 ASPECT = 0.7
-# Takes the mesh's staircase out of the outlines.
-OUTLINE_BLUR_PIXELS = 4
 
 
 class TemplateView:
-    """A template's patch as pixels, before and after registration, cropped around V1 to V3."""
+    """A template's patch as pixels, before and after registration, cropped around its areas."""
 
     def __init__(self, template: TemplateSummary) -> None:
         self.template, self.name = template, SPACE_NAMES[template.space]
-        self.inside = template.fitted.in_v1_to_v3
+        self.inside = template.fitted.labels > 0
         shown = self.inside if self.inside.any() else slice(None)
         points = np.vstack([template.patch.vertices[shown], template.registered[shown]])
         low, high = points.min(axis=0) - MARGIN_RAD, points.max(axis=0) + MARGIN_RAD
@@ -54,11 +50,7 @@ class TemplateView:
 
     def outline(self, axes: Axes, raster: MeshRaster) -> None:
         """Draw and name the template's areas."""
-        area = self.template.fitted.area
-        for outermost in (V1, V2, V3):
-            image = raster.image(self.inside & (area <= outermost))
-            image = ndimage.gaussian_filter(image, OUTLINE_BLUR_PIXELS)
-            _contour(axes, raster, image, [0.5], INK, 0.8)
+        draw_outlines(axes, raster, self.template.fitted.labels)
         write_area_names(axes, raster, self.template.fitted.labels)
 
 
@@ -85,7 +77,7 @@ def template_plates(views: Sequence[TemplateView]) -> list[Plate]:
         plate(
             aggregate,
             "Aggregate",
-            "The cohort's weighted mean on the flattened sphere, with the fovea to the left and "
+            "The cohort's weighted mean on the flattened sphere, with V1 running to the right and "
             "dorsal up, under the template's borders. The stripes of angle should be distinct. If "
             "they are washed out, the spherical registrations or the participants' maps disagree.",
             raster=True,

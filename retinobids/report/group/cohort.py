@@ -53,7 +53,7 @@ def left_out_table(group: GroupResult) -> list[Table]:
     rows = [[label, "everything", reason] for label, reason in group.left_out.items()]
     rows += [[label, "everything", "Not selected."] for label in group.unselected]
     rows += [
-        [member.label, "the template", "No spherical registration (sphere.reg)."]
+        [member.label, "the template", "No sound registration to fsaverage."]
         for member in group.members
         if not member.registered
     ]

@@ -30,12 +30,17 @@ def _template(group: GroupResult) -> list[str]:
     if not group.templates:
         return []
     settings, first = TemplateSettings(**group.settings.get("template", {})), group.templates[0]
-    space = "fsaverage_sym, pooling hemispheres," if first.space == "sym" else "fsaverage"
+    space = "a common sphere for both hemispheres" if first.space == "sym" else "fsaverage"
     inner_deg, outer_deg = first.eccentricity_range_deg
     solver = (
         "a mass-spring-damper simulation"
         if settings.solver == "simulation"
         else "minimising the energy of a spring mesh without folding it"
+    )
+    model = (
+        "the banded double-sech model (Schira et al., 2010)"
+        if settings.placement == "paper"
+        else "a model of fifteen visual areas, drawn on the maps of Himmelberg et al., 2021,"
     )
     stiffness = " and ".join(dict.fromkeys(f"{each.stiffness:.3g}" for each in group.templates))
     chosen = ", chosen by cross-validation" if first.stiffness_scores else ""
@@ -47,8 +52,8 @@ def _template(group: GroupResult) -> list[str]:
         "Polar angles were given the distribution of the participants' own."
         if settings.correct_angles
         else "",
-        "The average was registered to the banded double-sech model (Schira et al., 2010) by "
-        f"{solver} (model stiffness {stiffness}{chosen}), and the model was carried back to give "
+        f"The average was registered to {model} by {solver} (model stiffness "
+        f"{stiffness}{chosen}), and the model was carried back to give "
         "a template (Benson et al., 2014).",
         f"Prediction error was measured by leaving out {folds} in turn." if group.errors else "",
     ]

@@ -1,13 +1,76 @@
-"""The sections about the areas: their measurements and reliability."""
+"""The sections about the areas: what they rest on, their measurements, and their prediction."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from retinobids.core.areas import EXTENDED_COLOURS, Check
 from retinobids.records.participant import ParticipantResult
 from retinobids.report.figures import measurements as measurement_figures
-from retinobids.report.figures.map_plates import FlatMaps
+from retinobids.report.figures.map_plates import PREDICTED_MAPS, FlatMaps
 from retinobids.report.figures.measurement_tables import area_table, reliability_tables
-from retinobids.report.page import PageBlock
+from retinobids.report.page import Cell, PageBlock, Prose, Table, number
 from retinobids.retinotopy.measurements.result import SPLIT_HALF, Measurements
+
+SUPPORT_WORDS = {"maps": "the maps", "prior": "the prior", "none": "not labelled"}
+SUPPORT_CAPTION = (
+    "An area rests on the maps if polar angle runs across it in the right direction. It rests on "
+    "the prior if it responds, but only the anatomy and its neighbours place its borders. Beyond "
+    "hV4 and V3A, take the names as a guide and check them on the flat maps."
+)
+CHECKS_CAPTION = "A hemisphere gets areas only if every measure reaches its limit."
+
+
+def support_blocks(result: ParticipantResult, measurements: Measurements) -> list[PageBlock]:
+    automatic = {hemi: each.replaced or each.delineation for hemi, each in result.areas.items()}
+    checks = [
+        [Cell(hemi), Cell(check.measure), *_against_limit(check)]
+        for hemi, found in automatic.items()
+        for check in found.checks
+    ]
+    passed = all(check.passed for found in automatic.values() for check in found.checks)
+    headers = ["Side", "Measure", "Value", "Limit"]
+    tables = [Table("Checks of the maps", CHECKS_CAPTION, headers, checks, folded=passed)]
+    rows = []
+    for row in measurements.extended:
+        if row.support is not None:
+            deciding = automatic[row.hemi].support[row.name].checks[-1]
+            rows.append(
+                [
+                    Cell(row.name, colour=EXTENDED_COLOURS[row.name]),
+                    Cell(row.hemi),
+                    number(row.surface_area_mm2),
+                    Cell(SUPPORT_WORDS[row.support]),
+                    Cell(deciding.measure),
+                    *_against_limit(deciding),
+                ]
+            )
+    headers = ["Area", "Side", "Surface\nmm²", "Rests on", "Measure", "Value", "Limit"]
+    tables.insert(0, Table("What each area rests on", SUPPORT_CAPTION, headers, rows, True, True))
+    return [table for table in tables if table.rows]
+
+
+def _against_limit(check: Check) -> list[Cell]:
+    value = number(check.value, 0 if check.unit else 2)
+    mark = None if check.passed else "failed"
+    return [replace(value, mark=mark), Cell(f"{check.limit:g} {check.unit}".strip(), check.limit)]
+
+
+def prediction_blocks(
+    result: ParticipantResult, measurements: Measurements, maps: FlatMaps
+) -> list[PageBlock]:
+    if not (result.template and result.prediction):
+        return []
+    about = Prose(f"The template is {result.template.name}. {result.template.origin}")
+    sizes = area_table(
+        [vars(row) for row in measurements.predicted_areas], folded=bool(result.maps)
+    )
+    caption = (
+        "These sizes follow from the anatomy and the template alone. The whole of V1 to V3 "
+        "includes the far periphery, as far as the registration reaches."
+    )
+    sizes = replace(sizes, title="Predicted sizes", caption=caption)
+    return [about, *maps.plates(*PREDICTED_MAPS), sizes]
 
 
 def measurement_blocks(measurements: Measurements) -> list[PageBlock]:

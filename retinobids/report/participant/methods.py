@@ -24,6 +24,7 @@ def participant_methods(
             f"Data were analysed with retinobids {__version__}.",
             _stimuli(result),
             _surfaces(result),
+            _registration(result),
             *_preprocessing(result),
             *_confounds(result, settings),
             *_maps(result, settings),
@@ -141,8 +142,8 @@ def _areas(result: ParticipantResult, settings: Settings) -> list[str]:
         return []
     edited = [HEMI_NAMES[hemi] for hemi, delineation in found.items() if delineation.edited]
     return [
-        "The occipital cortex was flattened, and areas were labelled by fitting a smooth model of "
-        "the whole complex of areas to the maps."
+        "The occipital cortex was flattened, and areas were labelled by deforming a model of "
+        "fifteen visual areas from its anatomical place onto the maps."
         if settings.areas.method == "model"
         else "The occipital cortex was flattened, and areas were labelled from the sign of the "
         "visual field ratio (Warnking et al., 2002).",
@@ -176,9 +177,16 @@ def _measurements(measurements: Measurements, settings: Settings) -> list[str]:
     return sentences
 
 
+def _registration(result: ParticipantResult) -> str:
+    by_folds = any(each.method == "folds" for each in result.registrations.values())
+    sentence = "The occipital cortex was registered to fsaverage by its sulcal depth and curvature."
+    return sentence if by_folds else ""
+
+
 def _prediction(result: ParticipantResult) -> str:
-    sentence = (
-        "Maps of V1 to V3 were predicted from anatomy by resampling a group template through the "
-        "spherical registration (Benson et al., 2014)."
+    if not (result.template and result.prediction):
+        return ""
+    return (
+        f"Maps and areas were predicted from anatomy with the template {result.template.name!r}, "
+        f"by spherical registration (Benson et al., 2014). {result.template.origin}"
     )
-    return sentence if result.prediction else ""

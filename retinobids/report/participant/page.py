@@ -6,12 +6,18 @@ from retinobids import __version__
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.plan import name_sessions
 from retinobids.records.settings import Settings
-from retinobids.report.figures.map_plates import MAIN_MAPS, PREDICTED_MAPS, QUALITY_MAPS, FlatMaps
+from retinobids.report.figures.map_plates import MAIN_MAPS, QUALITY_MAPS, FlatMaps
+from retinobids.report.figures.registration import registration_plate
 from retinobids.report.figures.runs import motion_plate, spectrum_plate
 from retinobids.report.figures.value_table import value_table
 from retinobids.report.figures.viewer import viewer_widget
 from retinobids.report.page import PageBlock, Section, counted, render_page
-from retinobids.report.participant.areas import measurement_blocks, reliability_blocks
+from retinobids.report.participant.areas import (
+    measurement_blocks,
+    prediction_blocks,
+    reliability_blocks,
+    support_blocks,
+)
 from retinobids.report.participant.methods import participant_methods
 from retinobids.report.participant.scans import (
     distortion_blocks,
@@ -33,12 +39,13 @@ def participant_page(
     maps: FlatMaps | None = None,
 ) -> str:
     """Return the report as HTML; `maps` lets the caller use the drawn panels again."""
-    maps = maps or flat_maps(result, settings)
+    maps = maps or flat_maps(result)
     findings = (*result.findings, *measurements.findings)
     spectra = result.maps.spectra if result.maps else ()
     confidence = CONFIDENCE_NAMES[confidence_key(result)]
     motion = [motion_plate(result.motion, settings.alignment.spike_mm)] if result.motion else []
     viewer = [viewer_widget(maps.views, maps.scales, confidence)] if maps.scales else []
+    folds = [registration_plate(maps.views, result.registrations)] if result.registrations else []
     methods: list[PageBlock] = [
         participant_methods(result, measurements, settings),
         *value_table("Quality figures", "As in the quality file.", result.metrics),
@@ -47,12 +54,12 @@ def participant_page(
     sections = [
         Section("Protocol", protocol_blocks(result)),
         Section("Motion", motion),
-        Section("Registration", registration_blocks(result)),
+        Section("Registration", [*registration_blocks(result), *folds]),
         Section("Distortion", distortion_blocks(result, maps)),
         Section("Response", [spectrum_plate(spectra)] if spectra else []),
         Section("Maps", maps.plates(*MAIN_MAPS[:2], *QUALITY_MAPS)),
-        Section("Areas", maps.plates(*MAIN_MAPS[2:])),
-        Section("Prediction", maps.plates(*PREDICTED_MAPS)),
+        Section("Areas", [*maps.plates(*MAIN_MAPS[2:]), *support_blocks(result, measurements)]),
+        Section("Prediction", prediction_blocks(result, measurements, maps)),
         Section("Explore", viewer),
         Section("Measurements", measurement_blocks(measurements)),
         Section("Reliability", reliability_blocks(result, measurements, maps)),

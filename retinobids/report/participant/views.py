@@ -1,21 +1,21 @@
 """A participant's result, turned into what the flat maps and the viewer show."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from retinobids.core.cortex import Hemi
 from retinobids.records.participant import ParticipantResult
-from retinobids.records.settings import Settings
 from retinobids.report.drawing.flat_maps import HemisphereView
 from retinobids.report.figures.map_plates import QUALITY_MAPS, FlatMaps
-from retinobids.retinotopy.areas.occipital import occipital_patch
 
 CONFIDENCE_NAMES = {"r2": "R²", "snr": "SNR", "weight": "Weight"}
 
 
-def flat_maps(result: ParticipantResult, settings: Settings) -> FlatMaps:
+def flat_maps(result: ParticipantResult) -> FlatMaps:
     """Return the measured and predicted maps of each hemisphere."""
     range_deg = result.maps.eccentricity_range_deg if result.maps else None
-    views = [_view(result, hemi, settings) for hemi in sorted(result.cortices)]
+    views = [_view(result, hemi) for hemi in sorted(result.cortices)]
     return FlatMaps(views, range_deg[1] if range_deg else None)
 
 
@@ -26,7 +26,7 @@ def confidence_key(result: ParticipantResult) -> str:
     return next((key for key in CONFIDENCE_NAMES if key in known), "weight")
 
 
-def _view(result: ParticipantResult, hemi: Hemi, settings: Settings) -> HemisphereView:
+def _view(result: ParticipantResult, hemi: Hemi) -> HemisphereView:
     cortex, areas, predicted = (
         result.cortices[hemi],
         result.areas.get(hemi),
@@ -52,21 +52,20 @@ def _view(result: ParticipantResult, hemi: Hemi, settings: Settings) -> Hemisphe
         maps["predicted areas"] = predicted.labels
     # An empty map of angle stays, to show that nothing was found.
     maps = {key: each for key, each in maps.items() if key == "angle" or np.isfinite(each).any()}
-    if areas is None:
-        return HemisphereView(
-            cortex=cortex,
-            patch=occipital_patch(cortex, None, settings.areas),
-            maps=maps,
-            labels=predicted.labels if predicted and not measured else None,
-            confidence=confidence,
-        )
-    return HemisphereView(
+    view = HemisphereView(
         cortex=cortex,
-        patch=areas.patch,
+        patch=result.patch(hemi),
         maps=maps,
+        predicted_labels=predicted.all_labels if predicted else None,
+        confidence=confidence,
+    )
+    if areas is None:
+        return replace(view, labels=predicted.labels if predicted and not measured else None)
+    return replace(
+        view,
         labels=areas.delineation.labels,
+        extended_labels=areas.delineation.all_labels,
         borders=areas.delineation.borders,
         inferred=areas.delineation.inferred,
-        confidence=confidence,
         edited=areas.delineation.edited,
     )

@@ -4,7 +4,6 @@ import numpy as np
 
 from retinobids.core.areas import AREA_LABELS, BORDER_NAMES, Border
 from retinobids.core.mesh import Mesh
-from retinobids.retinotopy.areas.bands import BAND_OF_LABEL
 from retinobids.surface.contours import dividing_lines
 from retinobids.surface.patch import neighbour_mean
 
@@ -18,23 +17,23 @@ def trace_borders(
     labels: np.ndarray,
     eccentricity_deg: np.ndarray,
     *,
-    depth: np.ndarray | None = None,
+    depth_mm: np.ndarray | None = None,
     sd_mm: np.ndarray | None = None,
 ) -> tuple[Border, ...]:
     """Return the borders between those `labels` that touch. Arrays run over `flat`'s vertices.
 
-    `depth` places a border between two vertices: it is 1, 2 and 3 on the outer borders of V1, V2
-    and V3. Without it the labels are smoothed, to keep the line from zigzagging.
+    `depth_mm` and `sd_mm` are those of `Uncertainty`, and place a border between two vertices.
+    Without them the labels are smoothed, to keep the line from zigzagging.
     """
     mean = neighbour_mean(flat)
     borders = []
     for name in BORDER_NAMES:
         inner, outer = (AREA_LABELS[area] for area in name.split("/"))
-        if depth is None:
+        if depth_mm is None:
             level = mean @ (mean @ ((labels == outer) * 1.0 - (labels == inner)))
         else:
-            level = depth - BAND_OF_LABEL[outer]
-        uncertainty = np.full(len(labels), np.nan) if sd_mm is None else sd_mm
+            level = depth_mm[:, outer - 1] - depth_mm[:, inner - 1]
+        uncertainty = np.full(len(labels), np.nan) if sd_mm is None else sd_mm[:, outer - 1]
         table = np.column_stack([flat.vertices, position_mm, eccentricity_deg, uncertainty])
         pieces = [
             _outwards(_crossings(edges, level, table))

@@ -1,180 +1,250 @@
 """From one hemisphere's maps to its named areas and their borders."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from retinobids.core.areas import AREA_LABELS, Delineation, FlatPatch
-from retinobids.core.cortex import Cortex
-from retinobids.core.findings.finding import Finding
+from retinobids.core.areas import (
+    AREA_LABELS,
+    Border,
+    Delineation,
+    FlatPatch,
+    visual_labels,
+)
+from retinobids.core.cortex import HEMI_NAMES, Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
-from retinobids.retinotopy.areas.bands import BAND_OF_LABEL
 from retinobids.retinotopy.areas.borders import trace_borders
-from retinobids.retinotopy.areas.evidence import Evidence, gather_evidence
+from retinobids.retinotopy.areas.evidence import GRID_SPACING_MM, Evidence, gather_evidence
 from retinobids.retinotopy.areas.field_sign import label_by_field_sign
-from retinobids.retinotopy.areas.model import ModelAreas, fit_model
+from retinobids.retinotopy.areas.fit import ModelFit
 from retinobids.retinotopy.areas.ratio import visual_field_ratio
-from retinobids.retinotopy.areas.recognition import recognise
+from retinobids.retinotopy.areas.recognition import Recognition, recognise
+from retinobids.retinotopy.areas.regularised import regularised_maps
 from retinobids.retinotopy.areas.review import review_labels, review_model
-from retinobids.retinotopy.areas.settings import AreaSettings
+from retinobids.retinotopy.areas.settings import USUAL_STIFFNESS, AreaSettings
+from retinobids.retinotopy.areas.support import Support
+from retinobids.retinotopy.areas.tuning import Tuning
+from retinobids.retinotopy.areas.uncertainty import find_uncertainty
+from retinobids.retinotopy.models.cortex import CortexModel
+from retinobids.surface.grid import FlatGrid
+from retinobids.surface.registration.folds import Registration, patch_grid
+from retinobids.surface.registration.warp import smooth_map
+
+# Takes out a registration's finest wiggles, which follow folds and not areas.
+_START_SMOOTHING_MM = 2.0
+# The mean similarity from the flat patch to the chart, as x + iy, in four measured heads.
+_USUAL_TURN, _USUAL_POLE_MM = 1.15 * np.exp(1j * np.radians(30)), 12 - 10j
+# Fits beyond this multiple of the stimulus's radius have gone astray.
+_GREATEST_RADIUS_SHARE = 2.0
+_FIELD_SIGN_MARGIN_MM = 4.0
 
 
-def delineate(
-    cortex: Cortex,
-    patch: FlatPatch,
-    field_map: VisualFieldMap,
-    settings: AreaSettings,
-    *,
-    eccentricity_range_deg: tuple[float, float] | None = None,
-    prior: np.ndarray | None = None,
-) -> Delineation:
-    """Name the visual areas that `field_map` supports, and trace their borders.
+@dataclass(frozen=True, eq=False)
+class Labeller:
+    """Labels any maps of one hemisphere, on the flat patch of its `registration`."""
 
-    Parameters
-    ----------
-    eccentricity_range_deg
-        What the stimulus covered, if known. Estimates far beyond it are not used.
-    prior
-        (n,) labels predicted from anatomy. They tip the model's choice where the signal is
-        ambiguous, and never add a label where there is none.
+    cortex: Cortex
+    registration: Registration
+    model: CortexModel
+    settings: AreaSettings
+    tuning: Tuning = field(default_factory=Tuning)
 
-    Returns
-    -------
-    Delineation
-        Its findings name each area that is left out, and why. Maps that are mirrored, or hold
-        nothing like V1, give no areas.
-    """
-    field_map = _within_range(field_map, eccentricity_range_deg)
-    evidence = gather_evidence(patch, field_map, cortex.hemi)
-    ratio = _field_ratio(cortex, patch, field_map, settings)
-    bands = recognise(evidence, _prior_bands(evidence, patch, prior))
-    if isinstance(bands, Finding):
-        result = Delineation(np.zeros(len(ratio), np.uint8), (), ratio, (bands,))
-    elif settings.method == "model":
-        model = fit_model(evidence, bands, settings.stiffness)
-        result = _from_model(cortex, patch, field_map, model, ratio)
-        spared_deg = eccentricity_range_deg[0] if eccentricity_range_deg else 0.0
-        findings = review_model(evidence, model, spared_deg)
-        result = replace(result, findings=findings + result.findings)
-    else:
-        maps = field_map.take(patch.indices)
-        labels = label_by_field_sign(
-            _folded(cortex, patch),
-            ratio[patch.indices],
-            elevation_deg(maps.angle_deg, cortex.hemi),
-            maps.eccentricity_deg,
-            evidence.grid.at_vertices(evidence.trust),
+    def delineate(
+        self, field_map: VisualFieldMap, eccentricity_range_deg: tuple[float, float] | None = None
+    ) -> Delineation:
+        """Name the visual areas that `field_map` supports, and trace their borders.
+
+        Parameters
+        ----------
+        eccentricity_range_deg
+            What the stimulus covered, if known. Estimates far beyond it are not used.
+
+        Returns
+        -------
+        Delineation
+            Its findings name each area that is left out, and why. Maps that are mirrored, or hold
+            nothing like V1 to V3, give no areas.
+        """
+        spared_deg, radius_deg = eccentricity_range_deg or (0.0, None)
+        if radius_deg is not None:
+            astray = field_map.eccentricity_deg > _GREATEST_RADIUS_SHARE * radius_deg
+            field_map = replace(field_map, weight=np.where(astray, 0, field_map.weight))
+        evidence, found = self._recognise(field_map, radius_deg)
+        ratio = self._field_ratio(field_map)
+        if found.fit is None or found.support is None:
+            refusal = (found.refusal,) if found.refusal else ()
+            result = Delineation(np.zeros(len(ratio), np.uint8), (), ratio, refusal)
+        elif self.settings.method == "model":
+            result = self._from_model(
+                field_map, evidence, found.fit, found.support, ratio, spared_deg
+            )
+        else:
+            labels = self._by_field_sign(field_map, evidence, found.fit, ratio)
+            result = self._from_labels(field_map, labels, ratio)
+        return self._naming_hemisphere(replace(result, checks=found.checks))
+
+    def corrected(
+        self, field_map: VisualFieldMap, labels: np.ndarray, automatic: Delineation | None = None
+    ) -> Delineation:
+        """Trace the borders of (n,) `labels` that the user has corrected, and keep those as given.
+
+        The further areas of the `automatic` result stay wherever the user has put no label.
+        """
+        if labels.shape != field_map.angle_deg.shape:
+            raise ValueError(f"{labels.shape} labels do not fit {field_map.angle_deg.shape} maps")
+        if not np.isin(labels, [0, *AREA_LABELS.values()]).all():
+            raise ValueError("labels must be 0 or values of AREA_LABELS")
+        labels = labels.astype(np.uint8)
+        result = self._from_labels(field_map, labels, self._field_ratio(field_map))
+        if automatic is not None and automatic.extended_labels is not None:
+            further = automatic.extended_labels - automatic.labels
+            support = {n: one for n, one in automatic.support.items() if n not in AREA_LABELS}
+            extended = np.where(labels > 0, labels, further)
+            result = replace(result, extended_labels=extended, support=support)
+        return self._naming_hemisphere(replace(result, edited=True))
+
+    @property
+    def patch(self) -> FlatPatch:
+        """The flat map that the areas are drawn on."""
+        return self.registration.patch
+
+    @cached_property
+    def _grid(self) -> FlatGrid:
+        return patch_grid(self.patch, self.cortex.hemi, GRID_SPACING_MM)
+
+    @cached_property
+    def _starts_mm(self) -> list[np.ndarray]:
+        """Where the registration puts each pixel and, if that is poor, where the pole suggests."""
+        grid, chart_mm = self._grid, self.registration.chart_mm
+        known = grid.image(np.isfinite(chart_mm[:, 0]) * 1.0) > 0.999
+        starts = []
+        if known.any():
+            targets = np.array([grid.image(axis) for axis in np.nan_to_num(chart_mm).T])
+            starts.append(
+                smooth_map(
+                    targets, known * 1.0, grid.near_mesh, grid.spacing_mm, _START_SMOOTHING_MM
+                )
+            )
+        if self.registration.is_poor:
+            usual = _USUAL_TURN * np.tensordot([1, 1j], grid.places, 1) + _USUAL_POLE_MM
+            starts.append(np.array([usual.real, usual.imag]))
+        return starts
+
+    def _recognise(
+        self, field_map: VisualFieldMap, radius_deg: float | None
+    ) -> tuple[Evidence, Recognition]:
+        stiffness, tried = self.settings.stiffness / USUAL_STIFFNESS, []
+        for start_mm in self._starts_mm:
+            given = (self._grid, self.patch, field_map, self.cortex.hemi, self.model, start_mm)
+            evidence = gather_evidence(*given, radius_deg, self.tuning)
+            tried.append((evidence, recognise(evidence, self.model, stiffness, self.tuning)))
+        return max(tried, key=lambda pair: (pair[1].merit, len(pair[1].checks)))
+
+    def _from_model(
+        self,
+        field_map: VisualFieldMap,
+        evidence: Evidence,
+        fit: ModelFit,
+        support: Support,
+        ratio: np.ndarray,
+        spared_deg: float,
+    ) -> Delineation:
+        grid, hemi = self._grid, self.cortex.hemi
+        places_mm = grid.smoothly_at_vertices(fit.places_mm)
+        reached = grid.at_vertices(support.extent)
+        extended = self.model.labels_at(places_mm) * (reached > 0.5)
+        extended *= np.isin(extended, support.labels_resting_on("maps", "prior"))
+        labels = visual_labels(extended)
+
+        uncertainty = find_uncertainty(grid, self.model, fit, places_mm, self.tuning)
+        named = np.isin(list(AREA_LABELS.values()), labels)
+        probability = self._spread(uncertainty.probability * named * reached[:, None], 0)
+        probability = np.column_stack([np.maximum(1 - probability.sum(axis=1), 0), probability])
+
+        elevation, eccentricity_deg, folded = regularised_maps(
+            self.patch.mesh, evidence, self.model, fit, support, places_mm, labels, hemi
         )
-        labels = _spread(cortex, patch, labels.astype(np.uint8), 0)
-        result = _from_labels(cortex, patch, field_map, labels, ratio)
-    return _naming_hemisphere(result, cortex)
+        shown = np.where((labels > 0) & ~folded, 1, np.nan)
+        regularised = VisualFieldMap(
+            self._spread(elevation_deg(shown * elevation, hemi), np.nan),
+            self._spread(shown * eccentricity_deg, np.nan),
+            self._spread(np.nan_to_num(shown), 0) * (1 - probability[:, 0]),
+        )
+        borders = self._borders(
+            labels, eccentricity_deg, depth_mm=uncertainty.depth_mm, sd_mm=uncertainty.sd_mm
+        )
+        measured = (grid.at_vertices(support.measured) > 0.5) & field_map.valid[self.patch.indices]
+        measured &= np.isin(extended, support.labels_resting_on("maps"))
+        labels = self._spread(labels, 0)
+        findings = review_model(evidence, fit, support, spared_deg, self.tuning)
+        return Delineation(
+            labels,
+            borders,
+            ratio,
+            findings + review_labels(self.patch, labels, borders, support.areas),
+            probability.astype(np.float32),
+            regularised,
+            inferred=self._spread((extended > 0) & ~measured, False),
+            extended_labels=self._spread(extended, 0),
+            support=support.areas,
+        )
 
+    def _by_field_sign(
+        self, field_map: VisualFieldMap, evidence: Evidence, fit: ModelFit, ratio: np.ndarray
+    ) -> np.ndarray:
+        """Where all the cortex responds, the thresholds need the model to say where to look."""
+        fitted = self.model.raster.labels.ravel()[self.model.raster.nearest(fit.places_mm)]
+        near = self._grid.distance_mm(visual_labels(fitted) > 0) < _FIELD_SIGN_MARGIN_MM
+        maps = field_map.take(self.patch.indices)
+        labels = label_by_field_sign(
+            self._folded,
+            ratio[self.patch.indices],
+            elevation_deg(maps.angle_deg, self.cortex.hemi),
+            maps.eccentricity_deg,
+            self._grid.at_vertices(evidence.trust * near),
+        )
+        return self._spread(labels.astype(np.uint8), 0)
 
-def delineation_from_labels(
-    cortex: Cortex,
-    patch: FlatPatch,
-    field_map: VisualFieldMap,
-    labels: np.ndarray,
-    settings: AreaSettings,
-) -> Delineation:
-    """Trace the borders of (n,) `labels` that the user has corrected, and keep those as given."""
-    if labels.shape != field_map.angle_deg.shape:
-        raise ValueError(f"{labels.shape} labels do not fit {field_map.angle_deg.shape} maps")
-    if not np.isin(labels, [0, *AREA_LABELS.values()]).all():
-        raise ValueError("labels must be 0 or values of AREA_LABELS")
-    ratio = _field_ratio(cortex, patch, field_map, settings)
-    result = _from_labels(cortex, patch, field_map, labels.astype(np.uint8), ratio)
-    return _naming_hemisphere(replace(result, edited=True), cortex)
+    def _from_labels(
+        self, field_map: VisualFieldMap, labels: np.ndarray, ratio: np.ndarray
+    ) -> Delineation:
+        on_patch = self.patch.indices
+        borders = self._borders(labels[on_patch], field_map.eccentricity_deg[on_patch])
+        return Delineation(labels, borders, ratio, review_labels(self.patch, labels, borders, {}))
 
+    def _borders(
+        self, labels: np.ndarray, eccentricity_deg: np.ndarray, **outlines: np.ndarray
+    ) -> tuple[Border, ...]:
+        return trace_borders(
+            self.patch.mesh, self._folded.vertices, labels, eccentricity_deg, **outlines
+        )
 
-def _from_labels(
-    cortex: Cortex,
-    patch: FlatPatch,
-    field_map: VisualFieldMap,
-    labels: np.ndarray,
-    ratio: np.ndarray,
-) -> Delineation:
-    borders = trace_borders(
-        patch.mesh,
-        cortex.midthickness.vertices[patch.indices],
-        labels[patch.indices],
-        field_map.eccentricity_deg[patch.indices],
-    )
-    return Delineation(labels, borders, ratio, review_labels(patch, labels, borders))
+    def _field_ratio(self, field_map: VisualFieldMap) -> np.ndarray:
+        maps = field_map.take(self.patch.indices)
+        return self._spread(
+            visual_field_ratio(self._folded, maps, self.settings.ratio_smoothing_mm), np.nan
+        )
 
+    @cached_property
+    def _folded(self) -> Mesh:
+        return Mesh(self.cortex.midthickness.vertices[self.patch.indices], self.patch.mesh.faces)
 
-def _from_model(
-    cortex: Cortex,
-    patch: FlatPatch,
-    field_map: VisualFieldMap,
-    model: ModelAreas,
-    ratio: np.ndarray,
-) -> Delineation:
-    probability = _spread(cortex, patch, model.probability.astype(np.float32), 0)
-    probability[:, 0] = np.maximum(1 - probability[:, 1:].sum(axis=1), 0)
-    labels = _spread(cortex, patch, model.labels, 0)
-    borders = trace_borders(
-        patch.mesh,
-        cortex.midthickness.vertices[patch.indices],
-        model.labels,
-        model.eccentricity_deg,
-        depth=model.depth,
-        sd_mm=model.border_sd_mm,
-    )
-    shown = np.where((model.labels > 0) & ~model.folded, 1, np.nan)
-    regularised = VisualFieldMap(
-        _spread(cortex, patch, elevation_deg(shown * model.elevation_deg, cortex.hemi), np.nan),
-        _spread(cortex, patch, shown * model.eccentricity_deg, np.nan),
-        _spread(cortex, patch, np.nan_to_num(shown * (1 - model.probability[:, 0])), 0),
-    )
-    inferred = (labels > 0) & ~(_spread(cortex, patch, model.measured, False) & field_map.valid)
-    findings = review_labels(patch, labels, borders)
-    return Delineation(labels, borders, ratio, findings, probability, regularised, inferred)
+    def _spread(self, values: np.ndarray, elsewhere: float) -> np.ndarray:
+        """Return the patch's `values` at all the hemisphere's vertices."""
+        whole = np.full(
+            (self.cortex.white.vertex_count, *values.shape[1:]), elsewhere, values.dtype
+        )
+        whole[self.patch.indices] = values
+        return whole
 
-
-def _within_range(
-    field_map: VisualFieldMap, eccentricity_range_deg: tuple[float, float] | None
-) -> VisualFieldMap:
-    """Drop estimates beyond twice the stimulus radius, which are fits gone astray."""
-    if eccentricity_range_deg is None:
-        return field_map
-    astray = field_map.eccentricity_deg > 2 * eccentricity_range_deg[1]
-    return replace(field_map, weight=np.where(astray, 0, field_map.weight))
-
-
-def _prior_bands(
-    evidence: Evidence, patch: FlatPatch, prior: np.ndarray | None
-) -> np.ndarray | None:
-    if prior is None:
-        return None
-    bands = BAND_OF_LABEL[prior[patch.indices]]
-    return np.argmax([evidence.grid.image((bands == k) * 1.0) for k in range(5)], axis=0)
-
-
-def _field_ratio(
-    cortex: Cortex, patch: FlatPatch, field_map: VisualFieldMap, settings: AreaSettings
-) -> np.ndarray:
-    maps = field_map.take(patch.indices)
-    ratio = visual_field_ratio(_folded(cortex, patch), maps, settings.ratio_smoothing_mm)
-    return _spread(cortex, patch, ratio, np.nan)
-
-
-def _folded(cortex: Cortex, patch: FlatPatch) -> Mesh:
-    return Mesh(cortex.midthickness.vertices[patch.indices], patch.mesh.faces)
-
-
-def _spread(cortex: Cortex, patch: FlatPatch, values: np.ndarray, elsewhere: float) -> np.ndarray:
-    """Return the patch's `values` at all the hemisphere's vertices."""
-    whole = np.full((cortex.white.vertex_count, *values.shape[1:]), elsewhere, values.dtype)
-    whole[patch.indices] = values
-    return whole
-
-
-def _naming_hemisphere(result: Delineation, cortex: Cortex) -> Delineation:
-    side = "Left" if cortex.hemi == "L" else "Right"
-    named = (
-        replace(f, message=f"{side} hemisphere: {f.message}", hemi=cortex.hemi)
-        for f in result.findings
-    )
-    return replace(result, findings=tuple(named))
+    def _naming_hemisphere(self, result: Delineation) -> Delineation:
+        hemi = self.cortex.hemi
+        named = (
+            replace(
+                f, message=f"{HEMI_NAMES[hemi].capitalize()} hemisphere: {f.message}", hemi=hemi
+            )
+            for f in result.findings
+        )
+        return replace(result, findings=tuple(named))

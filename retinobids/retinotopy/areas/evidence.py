@@ -1,114 +1,154 @@
 """The measured maps as images, with how far each pixel can be trusted."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
-from retinobids.core.areas import FlatPatch
+from retinobids.core.areas import FlatPatch, early_area
 from retinobids.core.cortex import Hemi
-from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
+from retinobids.retinotopy.areas.tuning import Tuning
+from retinobids.retinotopy.models.cortex import (
+    FOVEAL_OFFSET_DEG,
+    CortexModel,
+    in_degrees,
+    log_eccentricity,
+)
 from retinobids.surface.grid import FlatGrid
 
-# Fine enough for V3, the narrowest band at about 5 mm; fitted fields are read between pixels.
+# Fine enough for V3, the narrowest area at about 5 mm; the fit is read between pixels.
 GRID_SPACING_MM = 1.5
-# The logarithm of eccentricity plus this grows about evenly along the cortex.
-FOVEAL_OFFSET_DEG = 0.75
-# What is left when noise is nil: partial volumes, veins and registration.
-ANGLE_ERROR_FLOOR_DEG = 5.0
-_CONFLUENCE_DEG = 0.8
-# Trust in a pixel is halved at each of these.
-_USELESS_ANGLE_SD_DEG = 25.0
-_USELESS_WEIGHT_SHARE = 0.02
-_USELESS_ROUGHNESS = 0.2
+# Nearer to fixation than this, polar angle does not tell the areas apart.
+CONFLUENCE_DEG = 0.8
+# Every stimulus in use reaches this far, so this part of V1 to V3 should respond.
+_CORE_DEG = 7.0
+_STRONG_PERCENTILE = 75
+_RADIUS_QUANTILE = 0.93
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Images of one hemisphere's maps. A right hemisphere is mirrored to look like a left one.
+    """Images of one hemisphere's maps, on a grid where a right hemisphere is mirrored.
 
     Attributes
     ----------
+    start_mm
+        (2, X, Y) where anatomy puts each pixel in the model.
+    core
+        Where that is central V1 to V3.
     elevation_deg
         The angle from the contralateral horizontal meridian, positive upwards.
-    log_eccentricity
-        The logarithm of eccentricity plus `FOVEAL_OFFSET_DEG`.
-    angle_sd_deg
-        The elevation's standard error, floor included.
     weight
-        The map's weight as a share of that of strongly responding cortex.
+        The map's weight as a share of that of the core's strong responses; 0 without an estimate.
+    coherence
+        From 0, for no estimate or one amid disorder, to 1 where the neighbours agree.
     trust
-        From 0, for no estimate or mere noise, to 1.
+        The coherence, lowered where the weight is as low as that of noise.
+    radius_deg
+        Of the stimulus, as given or as V1's eccentricities suggest.
     """
 
     grid: FlatGrid
+    start_mm: np.ndarray
+    core: np.ndarray
     elevation_deg: np.ndarray
     log_eccentricity: np.ndarray
-    angle_sd_deg: np.ndarray
     weight: np.ndarray
+    coherence: np.ndarray
     trust: np.ndarray
+    radius_deg: float
 
-    @cached_property
-    def outwards(self) -> np.ndarray:
-        """The direction x + iy in which eccentricity grows; shorter than 1 where it hardly does."""
-        slope = self.grid.slope(self.log_eccentricity, 4.0, self.trust)
-        return slope / np.hypot(np.abs(slope), 0.01)
+    @property
+    def say(self) -> np.ndarray:
+        """How much each pixel counts in a mean: by its weight, but no more than a strong one."""
+        return self.trust * np.minimum(self.weight, 1)
 
-    @cached_property
-    def log_eccentricity_range(self) -> tuple[float, float]:
-        """The least and the greatest that the responding cortex reaches, outliers aside."""
-        values = self.log_eccentricity[self.trust > 0.5]
-        low, high = np.percentile(values, [2, 98]) if len(values) else (0, 0)
-        return float(low), float(high)
-
-    @cached_property
-    def confluence(self) -> np.ndarray:
-        """Where the foveal parts of all areas meet, too closely for polar angle to part them."""
-        least = max(np.log(_CONFLUENCE_DEG + FOVEAL_OFFSET_DEG), self.log_eccentricity_range[0])
-        return self.grid.blur(self.log_eccentricity, 1.5, self.trust) < least
-
-    def sweep_deg_per_mm(self, sigma_mm: float) -> np.ndarray:
-        """Return the elevation's slope along lines of equal eccentricity, negative in V1."""
-        elevation = np.clip(self.elevation_deg, -100, 100)
-        return (self.outwards.conj() * self.grid.slope(elevation, sigma_mm, self.trust)).imag
-
-    def mirrored(self) -> "Evidence":
-        """Return the same maps with the upper and lower visual field exchanged."""
-        return replace(self, elevation_deg=-self.elevation_deg)
+    def flipped(self, *, upside_down: bool, backwards: bool) -> "Evidence":
+        """Return the maps with the upper and lower field, or fovea and periphery, exchanged."""
+        outermost = log_eccentricity(0.0) + log_eccentricity(self.radius_deg)
+        return replace(
+            self,
+            elevation_deg=-self.elevation_deg if upside_down else self.elevation_deg,
+            log_eccentricity=outermost - self.log_eccentricity
+            if backwards
+            else self.log_eccentricity,
+        )
 
 
-def gather_evidence(patch: FlatPatch, field_map: VisualFieldMap, hemi: Hemi) -> Evidence:
-    """Resample a whole hemisphere's `field_map` on a grid over `patch`."""
-    mirror = [1 if hemi == "L" else -1, 1]
-    grid = FlatGrid.over(Mesh(patch.mesh.vertices * mirror, patch.mesh.faces), GRID_SPACING_MM)
+def gather_evidence(
+    grid: FlatGrid,
+    patch: FlatPatch,
+    field_map: VisualFieldMap,
+    hemi: Hemi,
+    model: CortexModel,
+    start_mm: np.ndarray,
+    radius_deg: float | None,
+    tuning: Tuning,
+) -> Evidence:
+    """Resample a whole hemisphere's `field_map` on a `grid` over `patch`."""
     maps = field_map.take(patch.indices)
     valid = maps.valid & (maps.eccentricity_deg >= 0) & np.isfinite(maps.weight)
-    coverage = grid.image(valid * 1.0)
+    vertex_weight = np.where(valid, maps.weight, 0)
+    weight = grid.image(vertex_weight) * (grid.image(valid * 1.0) > 1 / 3)
 
     def image(values: np.ndarray) -> np.ndarray:
-        return grid.image(np.where(valid, values, 0)) / np.maximum(coverage, 1e-9)
+        return grid.image(values * vertex_weight) / np.where(weight > 0, weight, np.inf)
 
-    elevation = np.radians(elevation_deg(np.where(valid, maps.angle_deg, 0), hemi))
-    log_eccentricity = image(np.log(np.abs(maps.eccentricity_deg) + FOVEAL_OFFSET_DEG))
-    weight = image(maps.weight)
-    known = coverage > 0.5
-    weight /= np.percentile(weight[known], 90) if known.any() else 1
-    trust = known * weight / (weight + _USELESS_WEIGHT_SHARE)
-    if maps.angle_sd_deg is None:
-        noise_deg = ANGLE_ERROR_FLOOR_DEG / np.sqrt(np.maximum(weight, 1e-3)) / 2
-    else:
-        noise_deg = image(np.minimum(np.nan_to_num(maps.angle_sd_deg, nan=180), 180))
-        trust /= 1 + (noise_deg / _USELESS_ANGLE_SD_DEG) ** 4
-    # Maps fitted elsewhere may hold a value at every vertex and no weight. Where nothing
-    # responds, their eccentricity jumps about.
-    roughness = np.abs(log_eccentricity - grid.blur(log_eccentricity, 2.0, trust))
-    trust /= 1 + (grid.blur(roughness, 1.5, trust) / _USELESS_ROUGHNESS) ** 6
+    elevation_rad = np.radians(elevation_deg(np.where(valid, maps.angle_deg, 0), hemi))
+    elevation_rad = np.angle(image(np.exp(1j * elevation_rad)))
+    logarithm = image(log_eccentricity(np.where(valid, maps.eccentricity_deg, 0)))
+
+    pixel = model.raster.nearest(start_mm)
+    area = early_area(model.raster.labels.ravel()[pixel])
+    core = (area > 0) & (model.raster.image(model.eccentricity_deg).ravel()[pixel] < _CORE_DEG)
+    if (core & (weight > 0)).any():
+        weight = weight / np.percentile(weight[core & (weight > 0)], _STRONG_PERCENTILE)
+    coherence = _coherence(grid, elevation_rad, logarithm, weight, tuning)
+    trust = coherence * weight / (weight + tuning.noise_weight)
+    if radius_deg is None:
+        radius_deg = _apparent_radius_deg(logarithm, weight * coherence * (area == 1))
     return Evidence(
         grid,
-        np.degrees(np.angle(image(np.exp(1j * elevation)))),
-        log_eccentricity,
-        np.hypot(noise_deg, ANGLE_ERROR_FLOOR_DEG),
+        start_mm,
+        core,
+        np.degrees(elevation_rad),
+        logarithm,
         weight,
+        coherence,
         trust,
+        radius_deg,
     )
+
+
+def _coherence(
+    grid: FlatGrid,
+    elevation_rad: np.ndarray,
+    logarithm: np.ndarray,
+    weight: np.ndarray,
+    tuning: Tuning,
+) -> np.ndarray:
+    """Maps fitted elsewhere hold a value everywhere. Where nothing responds, it jumps about."""
+    direction, reach_mm = np.exp(1j * elevation_rad), tuning.neighbourhood_mm
+    say = np.minimum(weight, ndimage.maximum_filter(weight, 3).clip(max=1))
+
+    def closeness(squared_distance: np.ndarray) -> np.ndarray:
+        return 1 / (1 + (squared_distance / tuning.stray_distance**2) ** 2)
+
+    own = np.ones(grid.shape)
+    for _ in range(2):  # The second time, strays have no say.
+        around = grid.blur(logarithm, reach_mm, say * own)
+        turn_rad = np.angle(direction * grid.blur(direction, reach_mm, say * own).conj())
+        # Near fixation, a small step changes polar angle a great deal.
+        turn_rad *= np.maximum(1 - FOVEAL_OFFSET_DEG / np.exp(around), 0)
+        squared_distance = turn_rad**2 + (logarithm - around) ** 2
+        own = closeness(squared_distance)
+    nearby = grid.blur(np.minimum(squared_distance, 1), reach_mm, say)
+    return own * closeness(nearby) * (weight > 0)
+
+
+def _apparent_radius_deg(logarithm: np.ndarray, weight: np.ndarray) -> float:
+    if not weight.any():
+        return _CORE_DEG
+    outermost = np.quantile(logarithm, _RADIUS_QUANTILE, weights=weight, method="inverted_cdf")
+    return max(float(in_degrees(outermost)), FOVEAL_OFFSET_DEG)

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from retinobids.core.areas import AREA_LABELS
+from retinobids.core.areas import AREA_LABELS, BORDER_NAMES
 from retinobids.core.mesh import Mesh
-from retinobids.retinotopy.areas.bands import BAND_OF_LABEL, FIELD_SIGNS
-from retinobids.retinotopy.areas.evidence import FOVEAL_OFFSET_DEG
-from retinobids.retinotopy.areas.support import INNER_NEIGHBOUR, LEAST_AREA_MM2
+from retinobids.retinotopy.areas.ratio import FIELD_SIGNS
+from retinobids.retinotopy.areas.tuning import Tuning
+from retinobids.retinotopy.models.cortex import FOVEAL_OFFSET_DEG
 from retinobids.surface.patch import edge_graph
 
 # Of the median ratio, which scales with the stimulus and the smoothing as no fixed number would.
@@ -16,6 +16,10 @@ _RATIO_THRESHOLD = 0.3
 # Blur joins dorsal and ventral areas at the fovea, within this share of the mapped range.
 _CONFLUENCE_SHARE = 0.1
 _GROWTH_MM = 6.0
+# The area on V1's side of each one. An area is known only by its place in this chain.
+_INNER_NEIGHBOUR = {
+    AREA_LABELS[outer]: AREA_LABELS[inner] for inner, outer in (n.split("/") for n in BORDER_NAMES)
+}
 
 
 def label_by_field_sign(
@@ -47,16 +51,16 @@ def label_by_field_sign(
     upper, lower = size(elevation_deg > 0), size(elevation_deg < 0)
     ends = region[surface.edges]
     chosen: dict[int, int] = {}
-    for label in AREA_LABELS.values():
+    for name, label in AREA_LABELS.items():
         score = np.minimum(upper, lower) if label == 1 else upper + lower
-        eligible = (region_sign == FIELD_SIGNS[BAND_OF_LABEL[label]]) & (score >= LEAST_AREA_MM2)
+        eligible = (region_sign == FIELD_SIGNS[label]) & (score >= Tuning.least_area_mm2)
         if label > 1:
-            if INNER_NEIGHBOUR[label] not in chosen:
+            if _INNER_NEIGHBOUR[label] not in chosen:
                 continue
-            touching = ends[(ends == chosen[INNER_NEIGHBOUR[label]]).any(axis=1)]
+            touching = ends[(ends == chosen[_INNER_NEIGHBOUR[label]]).any(axis=1)]
             eligible &= np.isin(np.arange(len(score)), np.setdiff1d(touching, [*chosen.values()]))
-        if BAND_OF_LABEL[label] in (1, 2):
-            eligible &= (upper > lower) == (label % 2 == 0)
+        if name.endswith(("v", "d")):
+            eligible &= (upper > lower) == name.endswith("v")
         if eligible.any():
             chosen[label] = int(np.argmax(score * eligible))
             labels[region == chosen[label]] = label

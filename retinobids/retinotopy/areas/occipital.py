@@ -7,30 +7,21 @@ from retinobids.core.areas import FlatPatch
 from retinobids.core.cortex import Cortex
 from retinobids.core.errors import InputError
 from retinobids.core.mesh import Mesh
-from retinobids.core.visual_field import VisualFieldMap
-from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.surface.flattening import flatten
 from retinobids.surface.patch import boundary_loops, edge_graph, largest_sheet, neighbour_mean
+from retinobids.surface.registration.shape import towards_pole
 
-# Medial, anterior and superior parts of the direction in which the pole is sought. The visual
-# areas lie more below the hindmost point than above it.
-_TOWARDS_POLE = np.array([0.3, -1.0, -0.4])
 _POLE_DEPTH_MM = 4.0
-# The maps may extend the patch to this multiple of its radius.
-_GREATEST_EXTENSION = 1.35
-_MARGIN_MM = 8.0
+# Keeps the lobe's own rim well away from that of the patch.
+_MARGIN_MM = 10.0
 _RIM_SMOOTHING_MM = 5.0
 
 
-def occipital_patch(
-    cortex: Cortex, field_map: VisualFieldMap | None, settings: AreaSettings
-) -> FlatPatch:
-    """Return the cortex around the occipital pole, flat and with no flipped triangle.
+def occipital_patch(cortex: Cortex, radius_mm: float) -> FlatPatch:
+    """Return the cortex within `radius_mm` of the occipital pole, flat with no flipped triangle.
 
-    The patch holds what lies within `settings.patch_radius_mm` of the pole along the surface,
-    and reaches further where a strong response in `field_map` runs on. The pole is the flat map's
-    origin, and the map is turned as if seen from behind: dorsal is up, and V1 runs to the right
-    in a left hemisphere and to the left in a right one.
+    The pole is the flat map's origin, and the map is turned as if seen from behind: dorsal is up,
+    and V1 runs to the right in a left hemisphere and to the left in a right one.
 
     Raises
     ------
@@ -38,7 +29,7 @@ def occipital_patch(
         If the surface around the pole cannot be flattened, as when it is not in millimetres.
     """
     try:
-        return _patch(cortex, field_map, settings.patch_radius_mm)
+        return _patch(cortex, radius_mm)
     except ValueError as error:
         raise InputError(
             f"the surface of hemisphere {cortex.hemi}",
@@ -47,10 +38,10 @@ def occipital_patch(
         ) from error
 
 
-def _patch(cortex: Cortex, field_map: VisualFieldMap | None, radius_mm: float) -> FlatPatch:
+def _patch(cortex: Cortex, radius_mm: float) -> FlatPatch:
     whole = cortex.midthickness
-    height = whole.vertices @ (_TOWARDS_POLE * [1 if cortex.hemi == "L" else -1, 1, 1])
-    reach_mm = _GREATEST_EXTENSION * radius_mm
+    height = whole.vertices @ towards_pole(cortex.hemi)
+    reach_mm = radius_mm + _MARGIN_MM
     tip = whole.vertices[np.argmax(height)]
     lobe, in_whole = largest_sheet(whole, np.linalg.norm(whole.vertices - tip, axis=1) < reach_mm)
     if not len(lobe.faces):
@@ -63,12 +54,6 @@ def _patch(cortex: Cortex, field_map: VisualFieldMap | None, radius_mm: float) -
     graph = edge_graph(lobe)
     from_pole_mm = csgraph.dijkstra(graph, directed=False, indices=pole)
     beyond_mm = from_pole_mm - radius_mm
-    if field_map is not None:
-        responding = _responding(lobe, field_map.take(in_whole), from_pole_mm < radius_mm / 2)
-        if len(responding):
-            from_maps_mm = csgraph.dijkstra(graph, False, responding, min_only=True)
-            extended_mm = np.maximum(from_maps_mm - _MARGIN_MM, from_pole_mm - reach_mm)
-            beyond_mm = np.minimum(beyond_mm, extended_mm)
 
     mean = neighbour_mean(lobe)
     for _ in range(min(round(2 * (_RIM_SMOOTHING_MM / graph.data.mean()) ** 2), 100)):
@@ -76,15 +61,6 @@ def _patch(cortex: Cortex, field_map: VisualFieldMap | None, radius_mm: float) -
     flat, in_lobe = flatten(lobe, _without_holes(lobe, beyond_mm < 0))
     turned = _seen_from_behind(flat, lobe.vertices[in_lobe], from_pole_mm[in_lobe])
     return FlatPatch(turned, in_whole[in_lobe])
-
-
-def _responding(lobe: Mesh, field_map: VisualFieldMap, central: np.ndarray) -> np.ndarray:
-    """Return the vertices of the largest region that responds about as well as the centre."""
-    valid = field_map.valid
-    if not (valid & central).any():
-        return np.zeros(0, int)
-    strong = valid & (field_map.weight >= np.percentile(field_map.weight[valid & central], 90) / 10)
-    return largest_sheet(lobe, strong)[1]
 
 
 def _without_holes(lobe: Mesh, keep: np.ndarray) -> np.ndarray:

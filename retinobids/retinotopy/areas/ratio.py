@@ -8,6 +8,9 @@ from retinobids.surface.geodesics import distance_graph
 from retinobids.surface.gradients import corner_steps, jacobian
 from retinobids.surface.smoothing import Smoother
 
+# The ratio's sign in each of `AREA_LABELS`, by label: V1 and V3 are mirror images of the field.
+FIELD_SIGNS = np.array([0, -1, 1, 1, -1, -1, 1, 1])
+
 
 def visual_field_ratio(surface: Mesh, field_map: VisualFieldMap, sigma_mm: float) -> np.ndarray:
     """Return the Jacobian of (eccentricity, polar angle) on the folded `surface`, in deg²/mm².

@@ -1,138 +1,149 @@
-"""Deciding whether the maps hold a V1 at all, and one that lies the right way round."""
+"""Deciding whether the maps hold V1 to V3 at all, and the right way round."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
+from retinobids.core.areas import Check, early_area
 from retinobids.core.findings.areas import IPSILATERAL_MAPS, MIRRORED_MAPS, NO_AREAS
 from retinobids.core.findings.finding import Finding
-from retinobids.retinotopy.areas.axis import candidate_axes
-from retinobids.retinotopy.areas.bands import Bands, nested_bands
-from retinobids.retinotopy.areas.evidence import Evidence
+from retinobids.retinotopy.areas.evidence import CONFLUENCE_DEG, Evidence
+from retinobids.retinotopy.areas.fit import STIMULATED_SHARE, ModelFit, fit_model
+from retinobids.retinotopy.areas.support import Support, find_support
+from retinobids.retinotopy.areas.tuning import Tuning
+from retinobids.retinotopy.models.cortex import RASTER_MM, CortexModel, log_eccentricity
 
-_LEAST_V1_MM2, _LEAST_BAND_MM2 = 100.0, 50.0
-# A steeper meridian is the seam of a wrapped angle, as when two wedges have the wrong start.
-_STEEPEST_SWEEP_DEG_PER_MM = 25.0
-_LEAST_V1_OVER_V2 = 0.35
-_LEAST_ANGLE_SPAN_DEG = 40.0
-_LEAST_LOG_ECCENTRICITY_SPAN = 0.3
-# Of the slopes' directions within V1: 1 if they are all parallel, near 0 in noise.
-_LEAST_ANGLE_ORDER, _LEAST_RING_ORDER = 0.7, 0.45
-_LEAST_ECCENTRICITY_ORDER = 0.5
-# Whole complexes reach 2,000 to 7,000; smoothed noise that passes the other tests, 600.
-_CONVINCING_MERIT, _LEAST_EXPLAINED_SHARE = 1200.0, 0.25
-# V1 runs forwards from the pole on the medial side, which is 0 on the flat map.
-_GREATEST_HEADING_DEG = 100.0
-_USUAL_V1_PLACE_MM, _V1_PLACE_SD_MM = 20 - 5j, 24.0
-_UNUSUAL_OFFSET_MM = 32.0
-
+# Anatomy places a border to within about this much.
+_ANATOMY_BLUR_MM, _MEASUREMENT_BLUR_MM = 8.0, 1.5
+# A third lies between maps of both hemifields, or noise, and maps of the wrong one.
+_LEAST_CONTRALATERAL_SHARE = 0.33
 _CHECK_RINGS = "Check the rings' `direction` in the protocol."
 
 
-def recognise(evidence: Evidence, prior: np.ndarray | None) -> Bands | Finding:
-    """Return the bands about V1, or the reason why no area can be named.
+@dataclass(frozen=True, eq=False)
+class Recognition:
+    """The `checks` that were made, and either the model's `fit` and its `support`, or a `refusal`.
 
-    Mirrored maps are dangerous: hV4 or V3A then has V1's field sign, and could be named V1. So the
-    mirror image competes with the maps as they are, and the winner must lie as anatomy demands.
+    Attributes
+    ----------
+    merit
+        How well the fit agrees with the maps, to compare it with one from another start.
     """
-    if _is_ipsilateral(evidence):
-        return IPSILATERAL_MAPS.found(
-            "Most of the responding cortex represents the visual field of its own side, so no "
-            "areas are named."
+
+    checks: tuple[Check, ...]
+    fit: ModelFit | None = None
+    support: Support | None = None
+    refusal: Finding | None = None
+    merit: float = 0.0
+
+
+def recognise(
+    evidence: Evidence, model: CortexModel, stiffness: float, tuning: Tuning
+) -> Recognition:
+    """Fit the model if the maps are laid out like V1 to V3, or say how they are not.
+
+    Seen in a mirror, hV4, V3v and V2v pass for V1 and its neighbours, and a warp could make them
+    so. Which way round the maps lie is therefore judged before the fit, against the anatomy. They
+    are called mirrored only if their mirror image passes every check.
+    """
+    signal_mm2 = (evidence.core & (evidence.trust > 0.5)).sum() * evidence.grid.pixel_area_mm2
+    signal = Check("orderly signal in V1 to V3", signal_mm2, tuning.least_signal_mm2, "mm²")
+    if not signal.passed:
+        return Recognition((signal,), refusal=_no_areas(signal))
+    share = np.average(np.abs(evidence.elevation_deg) <= 90, weights=evidence.say * evidence.core)
+    side = Check("share of contralateral responses", share, _LEAST_CONTRALATERAL_SHARE)
+    if not side.passed:
+        seen = f"V1 to V3 represent their own side of the field ({side}), so no areas are named."
+        return Recognition((signal, side), refusal=IPSILATERAL_MAPS.found(seen))
+
+    angle, eccentricity = _agreement(evidence, model, evidence.start_mm, _ANATOMY_BLUR_MM)
+    upright = Check(
+        "agreement of polar angle with the anatomy", angle, tuning.least_anatomical_agreement
+    )
+    if abs(angle) < upright.limit:
+        return Recognition((signal, side, upright), refusal=_no_areas(upright))
+    forwards = Check("agreement of eccentricity with the anatomy", eccentricity, 0)
+    evidence = evidence.flipped(upside_down=not upright.passed, backwards=not forwards.passed)
+    fit = fit_model(evidence, model, stiffness, tuning)
+    angle, eccentricity = _agreement(evidence, model, fit.places_mm, _MEASUREMENT_BLUR_MM)
+    order = (
+        Check(
+            "agreement of polar angle with the fitted model",
+            angle,
+            tuning.least_angle_agreement,
+        ),
+        Check(
+            "agreement of eccentricity with the fitted model",
+            eccentricity,
+            tuning.least_eccentricity_agreement,
+        ),
+    )
+    support = find_support(evidence, model, fit, tuning)
+    size, *swing = support.areas["V1"].checks
+    in_v1 = [replace(size, measure="signal that agrees with V1")]
+    in_v1 += [
+        Check("change of polar angle across V1", each.value, tuning.least_v1_swing_deg, each.unit)
+        for each in swing
+    ]
+    before, after = (signal, side, upright, forwards), (*order, *in_v1)
+    if failed := [check for check in after if not check.passed]:
+        return Recognition(before + after, refusal=_no_areas(failed[0]))
+    if not (upright.passed and forwards.passed):
+        return Recognition(before, refusal=_mirrored(upright, forwards))
+    return Recognition(before + after, fit, support, merit=angle + eccentricity)
+
+
+def _agreement(
+    evidence: Evidence, model: CortexModel, places_mm: np.ndarray, blur_mm: float
+) -> tuple[float, float]:
+    """Correlate angle and eccentricity with the model's usual ones, in V1 to V3 at these places."""
+    pixel = model.raster.nearest(places_mm)
+    reached_deg = np.minimum(model.eccentricity_deg, evidence.radius_deg)
+    expected_deg, expected_logarithm = (
+        ndimage.gaussian_filter(model.raster.image(values), blur_mm / RASTER_MM).ravel()[pixel]
+        for values in (model.usual_deg, log_eccentricity(reached_deg))
+    )
+    stimulated = model.raster.image(model.eccentricity_deg) < STIMULATED_SHARE * evidence.radius_deg
+    say = evidence.say * ((early_area(model.raster.labels) > 0) & stimulated).ravel()[pixel] + 1e-12
+
+    def cosine(weight: np.ndarray, *images: np.ndarray) -> float:
+        first, second = (np.sqrt(weight) * image for image in images)
+        return float(
+            np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-9)
         )
-    upright, mirrored = (_credible_bands(each, prior) for each in (evidence, evidence.mirrored()))
-    best = max(upright + mirrored, key=lambda bands: _merit(evidence, bands), default=None)
-    # Where V1 is not covered, hV4 in a mirror wins, and that says nothing about the protocol.
-    if best is None or (best in mirrored and _offset_mm(evidence, best) > _UNUSUAL_OFFSET_MM):
-        return NO_AREAS.found("No region of the maps is laid out like V1, so no areas are named.")
-    backwards = bool(abs(np.angle(best.axis.heading, deg=True)) > _GREATEST_HEADING_DEG)
-    upside_down = (best in mirrored) != backwards
-    if not (backwards or upside_down):
-        return best
-    faults = ["eccentricity falls from the pole forwards"] * backwards
-    faults += ["the upper visual field lies dorsally"] * upside_down
-    remedies = [_CHECK_RINGS] * backwards + [MIRRORED_MAPS.remedy] * upside_down
-    return MIRRORED_MAPS.found(
-        f"In what looks like V1, {' and '.join(faults)}, so no areas are named.",
-        remedy=" ".join(remedies),
+
+    grid = evidence.grid
+    height = grid.blur(
+        np.sin(np.radians(evidence.elevation_deg)), _MEASUREMENT_BLUR_MM, evidence.say
+    )
+    logarithm = grid.blur(evidence.log_eccentricity, _MEASUREMENT_BLUR_MM, evidence.say)
+    # Angles are not centred, so that a slab through the ventral areas alone still agrees.
+    return (
+        cosine(
+            say * (logarithm > log_eccentricity(CONFLUENCE_DEG)),
+            height,
+            np.sin(np.radians(expected_deg)),
+        ),
+        cosine(
+            say, *(each - np.average(each, weights=say) for each in (logarithm, expected_logarithm))
+        ),
     )
 
 
-def _credible_bands(evidence: Evidence, prior: np.ndarray | None) -> list[Bands]:
-    found = (nested_bands(evidence, axis, prior) for axis in candidate_axes(evidence))
-    responding_mm2 = _response(evidence).sum() * evidence.grid.pixel_area_mm2
-    return [
-        bands
-        for bands in found
-        if _holds_a_hemifield(evidence, bands)
-        and (
-            _offset_mm(evidence, bands) < _UNUSUAL_OFFSET_MM
-            or bands.explained_mm2[:, 1:3].min() >= _LEAST_BAND_MM2
-        )
-        and _eccentricity_order(evidence, bands) >= _LEAST_ECCENTRICITY_ORDER
-        # A fragment of the complex may be all that responds, but amid much else it is chance.
-        and (
-            _merit(evidence, bands) >= _CONVINCING_MERIT
-            or bands.explained_mm2.sum() >= _LEAST_EXPLAINED_SHARE * responding_mm2
-        )
-    ]
+def _no_areas(failed: Check) -> Finding:
+    return NO_AREAS.found(
+        f"The maps are not laid out like V1 to V3 ({failed}), so no areas are named."
+    )
 
 
-def _response(evidence: Evidence) -> np.ndarray:
-    return evidence.trust * np.minimum(evidence.weight, 1)
-
-
-def _offset_mm(evidence: Evidence, bands: Bands) -> float:
-    return abs(evidence.grid.place_mm[bands.axis.core].mean() - _USUAL_V1_PLACE_MM)
-
-
-def _merit(evidence: Evidence, bands: Bands) -> float:
-    """Return how much `bands` look like V1 to V3.
-
-    Seen in a mirror, hV4, V3v, V2v and V1 pass perfectly for V1 and three bands beside it. The real
-    V1 differs in having such bands on both sides, and in where it lies.
-    """
-    explained = np.maximum(bands.explained_mm2[:, :3], 0)
-    likely_place = 0.1 + 0.9 * np.exp(-0.5 * (_offset_mm(evidence, bands) / _V1_PLACE_SD_MM) ** 2)
-    return float(likely_place * (explained.sum() + 4 * explained[:, 1:].min(axis=0).sum()))
-
-
-def _holds_a_hemifield(evidence: Evidence, bands: Bands) -> bool:
-    """Return whether the innermost band is a large and orderly map, which noise never is."""
-    own = (bands.band == 0) & (evidence.trust > 0.5)
-    if own.sum() * evidence.grid.pixel_area_mm2 < _LEAST_V1_MM2:
-        return False
-    v1_mm2, v2_mm2 = bands.explained_mm2.sum(axis=0)[:2]
-    if v1_mm2 < _LEAST_V1_OVER_V2 * v2_mm2:
-        return False
-    if np.median(-evidence.sweep_deg_per_mm(1.0)[bands.axis.core]) > _STEEPEST_SWEEP_DEG_PER_MM:
-        return False
-    for image, least_span, least_order in (
-        (evidence.elevation_deg, _LEAST_ANGLE_SPAN_DEG, _LEAST_ANGLE_ORDER),
-        (evidence.log_eccentricity, _LEAST_LOG_ECCENTRICITY_SPAN, _LEAST_RING_ORDER),
-    ):
-        slope = evidence.grid.slope(image, 2.5, evidence.trust)[own]
-        order = np.abs(np.mean(slope / (np.abs(slope) + 1e-12)))
-        if order < least_order or np.ptp(np.percentile(image[own], [5, 95])) < least_span:
-            return False
-    return True
-
-
-def _eccentricity_order(evidence: Evidence, bands: Bands) -> float:
-    """Return the share of the variance of eccentricity over V1 to V3 that one bowl explains.
-
-    Heavily smoothed noise can imitate a V1, but not neighbours that carry on its eccentricity.
-    """
-    own = (bands.band < 3) & (evidence.trust > 0.5) & ~evidence.confluence
-    own |= bands.axis.core
-    values = evidence.grid.blur(evidence.log_eccentricity, 1.5, evidence.trust)[own]
-    place = evidence.grid.place_mm[own]
-    x, y = place.real, place.imag
-    design = np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y])
-    residual = values - design @ np.linalg.lstsq(design, values)[0]
-    return float(1 - residual.var() / max(values.var(), 1e-12))
-
-
-def _is_ipsilateral(evidence: Evidence) -> bool:
-    weight = _response(evidence)
-    if weight.sum() * evidence.grid.pixel_area_mm2 < 3 * _LEAST_V1_MM2:
-        return False
-    return bool(np.average(np.cos(np.radians(evidence.elevation_deg)), weights=weight) < -0.3)
+def _mirrored(angle: Check, eccentricity: Check) -> Finding:
+    faults, remedies = [], []
+    if not eccentricity.passed:
+        faults.append(f"eccentricity falls from the pole forwards ({eccentricity})")
+        remedies.append(_CHECK_RINGS)
+    if not angle.passed:
+        faults.append(f"the upper visual field lies dorsally ({angle})")
+        remedies.append(MIRRORED_MAPS.remedy)
+    seen = f"In V1 to V3, {' and '.join(faults)}, so no areas are named."
+    return MIRRORED_MAPS.found(seen, remedy=" ".join(remedies))

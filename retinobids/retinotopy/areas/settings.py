@@ -5,6 +5,10 @@ from typing import Literal
 
 from retinobids.core.settings import Checked, setting
 
+USUAL_STIFFNESS = 0.5
+# Holds the model's areas in a large brain, but for the far periphery of V1 to V3.
+USUAL_PATCH_RADIUS_MM = 90.0
+
 
 @dataclass(frozen=True)
 class AreaSettings(Checked):
@@ -12,11 +16,11 @@ class AreaSettings(Checked):
 
     method: Literal["model", "fieldsign"] = setting(
         "model",
-        "`model` fits a model of the whole complex of areas to the maps; `fieldsign` thresholds "
+        "`model` deforms a model of the visual cortex onto the maps; `fieldsign` thresholds "
         "the visual field ratio, as Warnking et al. (2002) do.",
     )
     patch_radius_mm: float = setting(
-        70.0,
+        USUAL_PATCH_RADIUS_MM,
         "How far the flat patch reaches along the cortex from the occipital pole.",
         least=20,
         most=120,
@@ -28,7 +32,7 @@ class AreaSettings(Checked):
         most=10,
     )
     stiffness: float = setting(
-        0.5,
+        USUAL_STIFFNESS,
         "How strongly the model resists bending; lower values let the borders wind more.",
         least=0.01,
         most=100,

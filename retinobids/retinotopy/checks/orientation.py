@@ -20,12 +20,17 @@ from retinobids.core.findings.maps import (
     REVERSED_ECCENTRICITY,
 )
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
+from retinobids.retinotopy.models.cortex import CortexModel, log_eccentricity
+from retinobids.surface.registration.chart import CHARTS
 
 MIN_AREA_MM2 = 300.0
+# Fits to cortex that does not respond, or lies beyond the stimulus, point anywhere.
+CENTRAL_DEG, NOISE_SHARE = 12.0, 0.1
 # Measured maps favour the lower field, which moves the estimate by up to about 10 degrees.
 MAX_OFFSET_DEG = 20.0
 MIN_CORRELATION = 0.15
-MAX_SEAM = 0.6
+# Correct maps, measured or simulated, stay under 0.1, and a ring that starts late gives over 0.6.
+MAX_SEAM = 0.35
 LEVELS = 180
 
 
@@ -38,9 +43,9 @@ class Orientation:
     offset_deg
         How far anticlockwise of the opposite hemifield the angles are centred.
     upper_is_ventral
-        Correlation of elevation with ventral position, once the offset is taken out.
+        Correlation of elevation with the anatomy's prediction, once the offset is taken out.
     grows_forwards
-        Correlation of eccentricity with position towards the front.
+        Correlation of eccentricity with that prediction.
     eccentricity_seam
         The length of the line where eccentricity jumps, over that of a line of one eccentricity.
     ipsilateral_share
@@ -55,32 +60,42 @@ class Orientation:
 
 
 def measure_orientation(
-    cortices: Mapping[Hemi, Cortex], maps: Mapping[Hemi, VisualFieldMap], *, wedges: int = 1
+    cortices: Mapping[Hemi, Cortex],
+    maps: Mapping[Hemi, VisualFieldMap],
+    model: CortexModel,
+    *,
+    wedges: int = 1,
 ) -> Orientation:
-    """Measure all but the weakest quarter of the maps; angles are known up to 360 / `wedges`."""
+    """Measure the stronger responses where each cortex's sphere puts the model's central areas.
+
+    Angles are known up to 360 / `wedges`.
+    """
     parts, count = [], 0
     for hemi, field in maps.items():
-        known = field.weight > 0
+        sphere = cortices[hemi].sphere
+        if sphere is None:
+            continue
+        expected = model.inverse(CHARTS[hemi](sphere))
+        known = (field.weight > 0) & (expected.eccentricity_deg < CENTRAL_DEG)
         if not known.any():
             continue
-        reliable = field.weight >= np.percentile(field.weight[known], 25)
+        weak, strong = np.percentile(field.weight[known], [25, 90])
+        reliable = known & (field.weight >= max(weak, NOISE_SHARE * strong))
         mesh, kept = cortices[hemi].midthickness.submesh(reliable)
-        if not len(kept):
-            continue
         # Turned so that both hemispheres should be centred on 0.
         angle = wrap_deg(field.angle_deg[kept] - (180 if hemi == "R" else 0))
-        upwards = np.full(len(kept), 1 if hemi == "L" else -1)
-        # hV4 and V3A, which hold both quadrants, lie farther from the midline than V1 and V2.
-        medial = upwards * mesh.vertices[:, 0] >= np.median(upwards * mesh.vertices[:, 0])
-        values = np.column_stack(
-            [angle, field.eccentricity_deg[kept], upwards * medial, mesh.vertex_areas]
-        )
-        parts.append((mesh.vertices, values, mesh.edges + count))
+        expected_angle = expected.elevation_deg[kept] * (1 if hemi == "L" else -1)
+        columns = [angle, field.eccentricity_deg[kept], expected_angle]
+        columns += [log_eccentricity(expected.eccentricity_deg[kept]), mesh.vertex_areas]
+        columns += [expected.in_v1_to_v3[kept]]
+        parts.append((np.column_stack(columns), mesh.edges + count))
         count += len(kept)
     if not count:
         return Orientation()
-    points, values, edges = (np.vstack(part) for part in zip(*parts, strict=True))
-    angle, eccentricity, upwards, areas = values.T
+    values, edges = (np.vstack(part) for part in zip(*parts, strict=True))
+    angle, eccentricity, expected_angle, expected_eccentricity, areas, early = values.T
+    # The further areas have foveas of their own, and vary too much to be predicted.
+    expected_angle[early == 0] = expected_eccentricity[early == 0] = np.nan
     if areas.sum() < MIN_AREA_MM2:
         return Orientation()
 
@@ -89,16 +104,14 @@ def measure_orientation(
         offset = _offset_deg(angle[edges], wedges)
         centred = wrap_deg(min(wedges, 2) * (angle - offset)) / min(wedges, 2)
         measured["offset_deg"] = offset
-        height = np.where(upwards == 0, np.nan, upwards * np.sin(np.radians(centred)))
-        # At equal front-to-back position, so that the pitch of the head does not matter.
-        measured["upper_is_ventral"] = _correlation(height, -points[:, 2], points[:, 1])
+        measured["upper_is_ventral"] = _correlation(np.sin(np.radians(centred)), expected_angle)
         measured["ipsilateral_share"] = areas[np.abs(angle) > 100].sum() / areas.sum()
-    edges = edges[np.isfinite(eccentricity[edges]).all(axis=1)]
+    edges = edges[np.isfinite((eccentricity + expected_eccentricity)[edges]).all(axis=1)]
     if len(edges):
         from scipy.stats import rankdata  # Half a second to import, which a rerun is spared.
 
         ranks = rankdata(eccentricity, nan_policy="omit")
-        measured["grows_forwards"] = _correlation(ranks, points[:, 1], points[:, 2])
+        measured["grows_forwards"] = _correlation(ranks, expected_eccentricity)
         measured["eccentricity_seam"] = _seam(eccentricity[edges])
     return Orientation(**{name: round(float(value), 3) for name, value in measured.items()})
 
@@ -158,12 +171,11 @@ def _offset_deg(edge_angles_deg: np.ndarray, wedges: int) -> float:
     return float(np.angle(-opposite, deg=True) / wedges)
 
 
-def _correlation(values: np.ndarray, position_mm: np.ndarray, held_mm: np.ndarray) -> float:
-    """Return the partial correlation of the known values with a position, holding another."""
-    known = np.isfinite(values)
-    trend = np.column_stack([np.ones(known.sum()), held_mm[known]])
-    pair = np.column_stack([values[known], position_mm[known]])
-    first, second = (pair - trend @ np.linalg.lstsq(trend, pair)[0]).T
+def _correlation(values: np.ndarray, expected: np.ndarray) -> float:
+    known = np.isfinite(values) & np.isfinite(expected)
+    if not known.any():
+        return np.nan
+    first, second = (each[known] - each[known].mean() for each in (values, expected))
     return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations
+from math import nan
 
 import numpy as np
 
-from retinobids.core.areas import AREA_LABELS, Delineation
+from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS, Delineation
 from retinobids.core.cortex import Cortex
 from retinobids.core.findings.areas import BAND_NOT_MAPPED
 from retinobids.core.findings.finding import Finding
@@ -17,6 +18,7 @@ from retinobids.retinotopy.measurements.reliability import Repeat, compare_repea
 from retinobids.retinotopy.measurements.result import (
     SPLIT_HALF,
     AreaRow,
+    ExtendedRow,
     Measurements,
     ReliabilityRow,
 )
@@ -66,7 +68,7 @@ def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) 
     white = Mesh(cortex.white.vertices, pial.faces)
     reliability = _reliability(mapped)
 
-    total = Measurements(reliability=reliability)
+    total = Measurements(reliability=reliability, extended=_extended(cortex, mapped.delineation))
     for name, label in AREA_LABELS.items():
         inside = labels == label
         row = AreaRow(
@@ -98,6 +100,24 @@ def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) 
     if samples.vertex.size and not band_mapped:
         total += Measurements(findings=(_band_note(band_deg),))
     return total
+
+
+def _extended(cortex: Cortex, found: Delineation) -> tuple[ExtendedRow, ...]:
+    insides = {name: found.all_labels == label for name, label in EXTENDED_LABELS.items()}
+    return tuple(
+        ExtendedRow(
+            hemi=cortex.hemi,
+            name=name,
+            edited=found.edited,
+            index=EXTENDED_LABELS[name],
+            vertices=int(inside.sum()),
+            surface_area_mm2=cortex.midthickness.vertex_areas[inside].sum()
+            if inside.any()
+            else nan,
+            support=found.support[name].basis if name in found.support else None,
+        )
+        for name, inside in insides.items()
+    )
 
 
 def _completed(mapped: MappedHemisphere) -> VisualFieldMap:

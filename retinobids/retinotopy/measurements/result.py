@@ -125,6 +125,20 @@ class ReliabilityRow(Row):
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class ExtendedRow(Row):
+    """One of all the areas, in brief."""
+
+    index: int = column("The area's value in the label files")
+    vertices: int = column("Number of labelled vertices; 0 if the area was not found")
+    surface_area_mm2: float = column("Area on the mid-thickness surface", "mm^2")
+    support: str | None = column(
+        "maps if polar angle runs across the area as it should; prior if it responds, but only the "
+        "anatomy and its neighbours place it; none if it is not labelled; n/a without a model",
+        default=None,
+    )
+
+
 @dataclass(frozen=True)
 class Measurements:
     """The tables of one hemisphere or of both, which `+` joins."""
@@ -134,12 +148,11 @@ class Measurements:
     coverage: tuple[CoverageRow, ...] = ()
     reliability: tuple[ReliabilityRow, ...] = ()
     findings: tuple[Finding, ...] = ()
+    extended: tuple[ExtendedRow, ...] = ()
+    predicted_areas: tuple[AreaRow, ...] = ()
+    predicted_bins: tuple[BinRow, ...] = ()
+    predicted_extended: tuple[ExtendedRow, ...] = ()
 
     def __add__(self, other: "Measurements") -> "Measurements":
-        return Measurements(
-            self.areas + other.areas,
-            self.bins + other.bins,
-            self.coverage + other.coverage,
-            self.reliability + other.reliability,
-            tuple(dict.fromkeys(self.findings + other.findings)),
-        )
+        joined = {name: rows + getattr(other, name) for name, rows in vars(self).items()}
+        return Measurements(**joined | {"findings": tuple(dict.fromkeys(joined["findings"]))})

@@ -7,19 +7,20 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import pdist
 
 from retinobids.atlas.template.energy import anatomical_sheet, model_springs, spring_radius_rad
-from retinobids.atlas.template.patch import occipital_projection
-from retinobids.atlas.template.placement import fit_placement, looks_mirrored, paper_placement
+from retinobids.atlas.template.patch import chart_patch, occipital_projection
+from retinobids.atlas.template.placement import drawn_placement, looks_mirrored, paper_placement
 from retinobids.atlas.template.registration import explained_share, register, residuals
 from retinobids.atlas.template.result import PatchMap
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.atlas.template.simulation import integrate, paper_potential
 from retinobids.core.mesh import Mesh
-from retinobids.io.inputs.bundled import read_fsaverage5
-from retinobids.retinotopy.schira import FLANK, V1, V2, V3
+from retinobids.io.inputs.bundled import read_cortex_model, read_fsaverage5
+from retinobids.retinotopy.models.schira import FLANK, V1, V2, V3
 from retinobids.surface.spherical import interpolation_matrix
 from tests.support import benson
 
 STIFF = TemplateSettings(model_stiffness=1.0)
+PAPER = paper_placement()
 
 
 @pytest.fixture(scope="module")
@@ -74,18 +75,25 @@ def test_the_sulci_of_both_hemispheres_coincide_on_their_patches():
     assert np.corrcoef(found)[0, 1] > 0.9
 
 
-def test_placement_follows_maps_that_are_turned_and_shifted(patch, measured):
-    turn = np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
-    points = np.array([[1.0, 0], [2, 0.5], [2, -0.5]])
-    here = fit_placement(patch.vertices, measured).place(points)
-    there = fit_placement(patch.vertices @ turn + [0.15, -0.2], measured).place(points)
-    assert there == pytest.approx(here @ turn + [0.15, -0.2], abs=0.02)
+def test_the_whole_cortex_is_registered_to_the_model_of_fifteen_areas():
+    patch, placed = chart_patch("L").mesh, drawn_placement(read_cortex_model())
+    x, y = patch.vertices.T
+    truth = placed.inverse(patch.vertices + 0.04 * np.column_stack([np.sin(5 * y), np.cos(4 * x)]))
+    seen = (truth.eccentricity_deg > 1) & (truth.eccentricity_deg < 10)
+    measured = PatchMap(truth.elevation_deg, truth.eccentricity_deg, seen * 1.0).where(seen)
+    registration = register(patch, measured, placed, STIFF)
+    before, after = placed.inverse(patch.vertices), fitted(registration)
+    assert registration.folded_triangles == 0
+    assert residuals(after, measured, after.in_v1_to_v3)[0] < 3
+    for part, least in ((truth.in_v1_to_v3, 0.93), (truth.labels > 5, 0.8)):
+        right = [np.mean((each.labels == truth.labels)[seen & part]) for each in (before, after)]
+        assert right[0] + 0.05 < right[1] > least
 
 
 def test_minimiser_recovers_maps_and_areas_also_beyond_the_stimulus(patch, truth, measured):
-    registration = register(patch, measured, STIFF)
+    registration = register(patch, measured, PAPER, STIFF)
     found = fitted(registration)
-    angle_deg, eccentricity_deg, _ = residuals(found, measured)
+    angle_deg, eccentricity_deg, _ = residuals(found, measured, found.in_v1_to_v3)
     assert (registration.folded_triangles, angle_deg < 2, eccentricity_deg < 0.05) == (0, 1, 1)
     assert np.mean((found.labels == truth.labels)[measured.valid]) > 0.93
     beyond = (truth.eccentricity_deg > 10) & (truth.eccentricity_deg < 20) & truth.in_v1_to_v3
@@ -95,9 +103,9 @@ def test_minimiser_recovers_maps_and_areas_also_beyond_the_stimulus(patch, truth
 def test_noise_cannot_fold_the_mesh_and_is_not_taken_for_a_map(patch, measured):
     rng, count = np.random.default_rng(0), patch.vertex_count
     noise = PatchMap(rng.uniform(-90, 90, count), rng.uniform(1, 9, count), measured.weight)
-    registration = register(patch, noise, TemplateSettings(model_stiffness=100))
+    registration = register(patch, noise, PAPER, TemplateSettings(model_stiffness=100))
     assert registration.folded_triangles == 0
-    assert explained_share(fitted(registration), noise) < 0.35
+    assert explained_share(fitted(registration), noise, noise.valid) < 0.35
 
 
 def test_cross_validation_softens_the_springs_when_the_detail_is_noise(patch, measured):
@@ -106,15 +114,19 @@ def test_cross_validation_softens_the_springs_when_the_detail_is_noise(patch, me
         return replace(measured, elevation_deg=measured.elevation_deg + ripple)
 
     def chosen(training, test):
-        return register(patch, training, TemplateSettings(), splits=[(training, test)]).stiffness
+        return register(
+            patch, training, PAPER, TemplateSettings(), splits=[(training, test)]
+        ).stiffness
 
     assert chosen(rippled(0), rippled(np.pi)) <= 0.1
     assert chosen(rippled(0), rippled(0)) == 3
 
 
 def test_swapped_upper_and_lower_fields_are_noticed(patch, measured):
-    assert not looks_mirrored(patch.vertices, measured)
-    assert looks_mirrored(patch.vertices, replace(measured, elevation_deg=-measured.elevation_deg))
+    assert not looks_mirrored(PAPER, patch.vertices, measured)
+    assert looks_mirrored(
+        PAPER, patch.vertices, replace(measured, elevation_deg=-measured.elevation_deg)
+    )
 
 
 def test_simulations_energy_is_the_papers_and_its_force_is_the_gradient(patch, measured):
@@ -152,11 +164,14 @@ def test_a_mass_on_a_spring_moves_as_a_damped_oscillator():
 def test_simulation_fits_the_maps_and_repeats_with_its_seed(patch, measured):
     schedule = {"simulation_rounds": 2, "simulation_steps": 200, "descent_steps": 100}
     settings = replace(STIFF, solver="simulation", placement="paper", **schedule)
-    first, again, other = (register(patch, measured, settings, seed=seed) for seed in (1, 1, 2))
+    first, again, other = (
+        register(patch, measured, PAPER, settings, seed=seed) for seed in (1, 1, 2)
+    )
     assert np.array_equal(first.positions, again.positions)
     assert not np.array_equal(first.positions, other.positions)
-    before = residuals(first.placed.inverse(patch.vertices), measured)[0]
-    assert residuals(fitted(first), measured)[0] < before / 3
+    inner = fitted(first).in_v1_to_v3 & PAPER.inverse(patch.vertices).in_v1_to_v3
+    before = residuals(first.placed.inverse(patch.vertices), measured, inner)[0]
+    assert residuals(fitted(first), measured, inner)[0] < before / 3
 
 
 def test_projection_and_springs_are_those_of_the_authors_files(shared):
@@ -171,9 +186,10 @@ def test_projection_and_springs_are_those_of_the_authors_files(shared):
 
 @pytest.mark.slow
 def test_measured_pooled_maps_are_fitted_closer_than_by_the_authors_without_a_fold(shared):
-    patch, pooled = benson.patch_and_map(benson.read_maps(shared, "pooled"))
-    registration = register(patch, pooled, TemplateSettings())
-    angle_deg, eccentricity_deg, vertices = residuals(fitted(registration), pooled)
+    patch, pooled = benson.patch_and_map(benson.read_maps(shared, "pooled"), on_chart=True)
+    registration = register(patch, pooled, drawn_placement(read_cortex_model()), TemplateSettings())
+    found = fitted(registration)
+    angle_deg, eccentricity_deg, vertices = residuals(found, pooled, found.in_v1_to_v3)
     assert angle_deg < 2.15  # The README's figures. The authors' own are 5.9 and 0.114.
     assert eccentricity_deg < 0.035
     assert vertices >= 4000

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from retinobids.api import Cortex, predict
 from retinobids.core.mesh import Mesh
-from retinobids.io.derivatives.template import read_templates
 from retinobids.io.formats.writers import write_surface
 
 INDEX = """{"FormatVersion": 1, "Spaces": {"R": {
@@ -22,5 +22,8 @@ def test_format_1_gives_the_same_prediction_as_ever(tmp_path):
         path = tmp_path / f"{stem}hemi-R_atlas-retinobids_desc-{desc}_flat.surf.gii"
         write_surface(path, Mesh(triangle + shift, [[0, 1, 2]]), "R", kind="Flat")
     (tmp_path / f"{stem}atlas-retinobids_desc-template_metrics.json").write_text(INDEX)
-    found = read_templates(tmp_path)["R"].at(np.array([[100.0, 0, 0]])).in_hemisphere("R")
-    assert np.ravel(found) == pytest.approx([135, 5, 2], abs=0.01)
+    point = Mesh(np.array([[100.0, 0, 0]]), np.zeros((0, 3)))
+    found = predict(tmp_path, {"R": Cortex("R", point, point.vertices, point.vertices)})["R"]
+    assert np.ravel([found.angle_deg, found.eccentricity_deg, found.labels]) == pytest.approx(
+        [135, 5, 2], abs=0.01
+    )

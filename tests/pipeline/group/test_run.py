@@ -6,7 +6,9 @@ from itertools import count
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
+from retinobids.api import predict
 from retinobids.atlas.template.settings import TemplateSettings
 from retinobids.cli.main import main
 from retinobids.core.areas import AREA_LABELS
@@ -15,13 +17,19 @@ from retinobids.core.visual_field import wrap_deg
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.derivatives.publishing import finish_interrupted
 from retinobids.io.derivatives.stored import load_participant
-from retinobids.io.derivatives.template import describe_borrowed_atlas, template_files
+from retinobids.io.derivatives.template import (
+    describe_borrowed_atlas,
+    read_template_source,
+    template_files,
+)
 from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import write_labels
+from retinobids.io.inputs.bundled import builtin_template_source
 from retinobids.pipeline.group import run as group
 from retinobids.pipeline.group import template as group_template
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.participant.prediction import predict, prediction_findings
+from retinobids.pipeline.participant.prediction import make_predictions
+from retinobids.records.plan import Plan
 from tests.support import benson
 from tests.support.commands import killed_at, published
 from tests.support.reports import PageContent
@@ -78,7 +86,7 @@ def motley(tmp_path_factory):
     cut = ParticipantPaths(root, "cut").vertex_map("R", "eccentricity")
     cut.write_bytes(cut.read_bytes()[:900])
     write_labels(ParticipantPaths(root, "bare").labels("L"), np.ones(10242), "L")
-    return root, run(root, report=True)
+    return root, run(root, report=True, pool_hemispheres=False)
 
 
 def test_each_irregular_participant_is_named_with_the_rule_applied(motley):
@@ -88,6 +96,7 @@ def test_each_irregular_participant_is_named_with_the_rule_applied(motley):
     assert "sub-bare" in messages["not-registered"]
     assert "labels of sub-bare changed" in messages["edits-not-applied"]
     assert "5 degrees for sub-narrow" in messages["mixed-stimulus-extents"]
+    assert "hemispheres-not-pooled" in messages
     assert "no right template" in messages["no-template"]
     assert not {"poor-template-fit", "mirrored-template", "folded-template"} & messages.keys()
     fit = json.loads(template_files(root)[0].read_text())["Fits"]["L"]
@@ -96,8 +105,16 @@ def test_each_irregular_participant_is_named_with_the_rule_applied(motley):
     assert "sub-killed" in (root / "group.html").read_text()
 
 
-def test_leave_one_out_beats_the_unregistered_model_on_maps_of_another_kind(motley):
-    rows = read_table(motley[0] / "group/leave_one_out.tsv")
+def test_leave_one_out_beats_the_unregistered_model_on_maps_that_lie_elsewhere(tmp_path):
+    turn = Rotation.from_euler("x", 3.5, degrees=True)
+    store_cohort(
+        root := tmp_path / "out",
+        3,
+        hemis="L",
+        change=lambda c: replace(c, sphere=turn.apply(c.sphere)),
+    )
+    run(root)
+    rows = read_table(root / "group/leave_one_out.tsv")
     assert list(rows[0]) == [
         *("measure", "area", "absolute", "signed", "aggregate", "unregistered", "split_half")
     ]
@@ -115,11 +132,13 @@ def test_prediction_matches_the_truth_and_the_written_maps(motley):
     written = values(root / f"{PREFIX.format('L')}desc-polarangle_statmap.func.gii")
     assert written == pytest.approx(predictions["L"].angle_deg, abs=0.01, nan_ok=True)
     assert np.nanmax(predictions["L"].eccentricity_deg) > 40
-    assert ["Hemisphere R" in each.message for each in prediction_findings(predictions)] == [True]
+    plan = Plan(label="new", dataset_name="", source="none", template=root)
+    (finding,) = make_predictions(plan, person(variation=0.0).cortices).findings
+    assert (finding.code, finding.hemi) == ("hemisphere-not-predicted", "R")
 
 
 def test_predictions_in_another_folder_get_the_atlas_description(motley, tmp_path):
-    describe_borrowed_atlas(tmp_path, motley[0] / "tpl-fsaverage")
+    describe_borrowed_atlas(tmp_path, read_template_source(motley[0] / "tpl-fsaverage"))
     name = "atlas-retinobids_description.json"
     assert (tmp_path / name).read_text() == (motley[0] / name).read_text()
 
@@ -132,10 +151,15 @@ def test_area_probabilities_are_the_shares_of_the_registered_participants(motley
         assert shares == pytest.approx(np.mean(np.array(labels) == key, axis=0), abs=1e-3)
 
 
-def test_prediction_without_a_registration_or_a_template_says_so(motley, tmp_path):
-    cortices = person().cortices
-    with pytest.raises(MissingInputError, match=r"sphere\.reg"):
-        predict(motley[0], {hemi: unregistered(cortex) for hemi, cortex in cortices.items()})
+def test_prediction_needs_a_template_of_that_hemisphere_and_no_sphere(motley, tmp_path):
+    cortices = person(variation=0.0).cortices
+    given, by_folds = (
+        predict(motley[0], {"L": each})["L"]
+        for each in (cortices["L"], unregistered(cortices["L"]))
+    )
+    assert np.mean((by_folds.labels == given.labels)[given.eccentricity_deg < 20]) > 0.8
+    with pytest.raises(MissingInputError, match="for hemisphere L"):
+        predict(motley[0], {"R": cortices["R"]})
     with pytest.raises(MissingInputError, match="holds no template"):
         predict(tmp_path, cortices)
 
@@ -143,9 +167,10 @@ def test_prediction_without_a_registration_or_a_template_says_so(motley, tmp_pat
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"FormatVersion": 1', '"FormatVersion": 2', "Upgrade"),
+        ('"FormatVersion": 2', '"FormatVersion": 3', "Upgrade"),
         ('"Placement"', '"Other"', "damaged"),
-        ('"a_deg": 1', '"a_deg": -1', "damaged"),
+        ('"inside"', '"outside"', "damaged"),
+        ('"VO1"', '"VO9"', "damaged"),
         ("{", "", "not valid JSON"),
     ],
 )
@@ -210,7 +235,6 @@ def test_the_rules_for_a_mixed_cohort_are_named(tmp_path):
     )
     notes = {
         "coarse-template",
-        "hemispheres-not-pooled",
         "unknown-stimulus-extent",
         "grouped-folds",
     }
@@ -259,16 +283,42 @@ def test_pooled_left_hemispheres_predict_the_right_through_either_sphere(tmp_pat
     direct = predict(root, {"R": with_symmetric_sphere(right)})["R"]
     assert_predicts_the_mean_layout(direct, "R")
     assert np.nanmedian(abs(wrap_deg(carried.angle_deg - direct.angle_deg))) < 0.5
-    assert np.array_equal(values(root / f"{PREFIX.format('R')}dseg.label.gii"), carried.labels)
+    assert np.array_equal(values(root / f"{PREFIX.format('R')}dseg.label.gii"), carried.all_labels)
+
+
+def test_without_fsaverage_sym_the_hemispheres_are_pooled_by_their_folds(tmp_path):
+    store_cohort(root := tmp_path / "simulated" / "out", 3, hemis="L", halves=False)
+    describe_borrowed_atlas(root, builtin_template_source())
+    assert "no-template" not in run(root, max_folds=0)
+    assert list(json.loads(template_files(root)[0].read_text())["Spaces"]) == ["L", "R"]
+    plan = Plan(label="new", dataset_name="People", source="none", template=root)
+    predicted = make_predictions(plan, person(variation=0.0).cortices)
+    assert_predicts_the_mean_layout(predicted.hemispheres["R"], "R")
+    assert [(each.code, each.level) for each in predicted.findings] == [
+        ("simulated-template", "warning")
+    ]
+    assert "3 simulated participants" in (root / "atlas-retinobids_description.json").read_text()
+    assert not (root / "sourcedata").exists()
+
+
+def test_the_papers_own_model_is_stored_and_predicts_v1_to_v3(tmp_path):
+    store_cohort(root := tmp_path / "out", 2, hemis="L", halves=False)
+    run(root, max_folds=0, placement="paper", pool_hemispheres=False)
+    predicted = predict(root, {"L": person(variation=0.0).cortices["L"]})["L"]
+    assert set(predicted.all_labels) == set(range(6))
+    assert predicted.size_deg is None
+    true = person(variation=0.0).truth["L"]
+    seen = (true.labels == 1) & (np.abs(true.field_map.eccentricity_deg - 5) < 3)
+    assert (predicted.labels[seen] == 1).mean() > 0.85
 
 
 def test_nothing_of_a_left_out_participant_reaches_their_fold(tmp_path, monkeypatch):
     fits = []
     fit_cohort = group_template.fit_cohort
 
-    def recorded(patch, contributions, settings, seed):
+    def recorded(patch, placed, contributions, settings, seed):
         if "odd" not in {each.participant for each in contributions}:
-            fits.append(fit_cohort(patch, contributions, settings, seed))
+            fits.append(fit_cohort(patch, placed, contributions, settings, seed))
             return fits[-1]
         return None
 

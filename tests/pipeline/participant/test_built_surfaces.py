@@ -3,6 +3,7 @@ import pytest
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from retinobids.api import occipital_patch
 from retinobids.core.errors import InputError
 from retinobids.core.volume import Volume
 from retinobids.io.formats.images import read_volume
@@ -10,7 +11,6 @@ from retinobids.io.inputs.bundled import read_brain_template, read_mni_volume
 from retinobids.io.inputs.fmriprep import read_tissue_probabilities
 from retinobids.pipeline.participant import surfaces as anatomy
 from retinobids.report.figures.slices import surface_plate
-from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.surface.extraction import euler_characteristic
 from retinobids.volume.segmentation.block import cut_block
@@ -82,7 +82,7 @@ def test_the_user_is_told_and_not_warned(built):
         ("surfaces-built", "note"),
         ("tissue-maps", "note"),
     ], findings[-1].message
-    assert "spherical registration" in findings[0].message
+    assert "whole hemispheres" in findings[0].message
     assert np.isfinite(list(metrics.values())).all()
     assert "--fs-subjects-dir" in surface_plate(t1w, cortices).caption
 

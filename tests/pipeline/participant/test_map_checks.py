@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from retinobids.io.inputs.bundled import read_cortex_model
 from retinobids.retinotopy.checks.orientation import measure_orientation, orientation_findings
 from retinobids.retinotopy.stimulus.blocks import Ring, Wedge
 from retinobids.simulate.design import wedges_and_rings
@@ -38,7 +39,7 @@ def retold(kind=(Wedge, Ring), reverse=False, **fields):
         (retold(onset_s=0), "implausible-delay", "onset_s"),
         (retold(onset_s=3), "implausible-delay", "+5 s"),
         (retold(Ring, onset_s=24), "eccentricity-seam", "onset_s"),
-        (retold(period_s=30), "wrong-period", "32.0 s"),
+        (retold(period_s=30), "wrong-period", "not at the stated 30 s"),
         (retold(period_s=64, cycles=3), "wrong-period", "not a whole turn"),
         (retold(period_s=16, cycles=12), "wrong-period", "period_s"),
     ],
@@ -78,7 +79,8 @@ def test_ipsilateral_responses_are_reported():
     fields = {}
     for hemi, true in person().truth.items():
         angle_deg = true.field_map.angle_deg.copy()
-        angle_deg[true.labels == 7] = 180 if hemi == "L" else 0
+        angle_deg[true.labels == 5] = 180 if hemi == "L" else 0
         fields[hemi] = replace(true.field_map, angle_deg=angle_deg)
-    (finding,) = orientation_findings(measure_orientation(person().cortices, fields), {})
+    measured = measure_orientation(person().cortices, fields, read_cortex_model())
+    (finding,) = orientation_findings(measured, {})
     assert (finding.code, finding.level) == ("ipsilateral-responses", "note")

@@ -91,7 +91,7 @@ def test_bars_give_maps_sizes_halves_and_sessions():
         ratio = (one.extras["size"] / truth.size_deg)[inside]
         assert np.nanmedian(ratio) == pytest.approx(1, abs=0.15)
         assert np.array_equal(one.visual_field.weight, np.nan_to_num(one.extras["fstat"]))
-        assert one.visual_field.valid[truth.labels == 0].mean() < 0.02
+        assert one.visual_field.valid[truth.extended_labels == 0].mean() < 0.02
 
 
 def as_movie(block):

@@ -19,7 +19,7 @@ from tests.support.commands import command, published
 
 FROM_AREAS = ["areas", "outputs"]
 FROM_MAPS = ["maps", *FROM_AREAS]
-EVERYTHING = ["surfaces", "prediction", *FROM_MAPS]
+EVERYTHING = ["surfaces", "registration", "prediction", *FROM_MAPS]
 RUN = "sub-01/func/sub-01_task-ringexp_bold"
 
 
@@ -44,7 +44,13 @@ def codes(paths):
 
 @pytest.fixture
 def only_outputs(monkeypatch):
-    for name in ("make_surfaces", "make_predictions", "make_maps", "find_areas"):
+    for name in (
+        "make_surfaces",
+        "register_hemispheres",
+        "make_predictions",
+        "make_maps",
+        "find_areas",
+    ):
         monkeypatch.setattr(analysis, name, None)
 
 
@@ -104,7 +110,7 @@ def test_a_changed_stimulus_a_removed_run_and_other_options(copy):
     ("library", "stages"),
     [
         ("matplotlib", ["outputs"]),
-        ("libigl", FROM_AREAS),
+        ("libigl", EVERYTHING[1:]),
         ("scikit-image", EVERYTHING),
         ("rich", []),
     ],
@@ -120,8 +126,21 @@ def test_another_release(copy, monkeypatch):
     assert to_run(copy) == EVERYTHING
 
 
-def test_a_template_redoes_the_areas_and_not_the_maps(copy, released):
-    assert to_run(copy, template=released) == ["prediction", *FROM_AREAS]
+def test_a_template_redoes_only_the_prediction(copy, released):
+    assert to_run(copy, template=released) == ["prediction", "outputs"]
+
+
+def test_anat_only_keeps_measured_maps_and_reads_no_run(copy, released, capsys):
+    bids_dir, paths = copy
+    (bids_dir / f"{RUN}.nii.gz").write_text("unreadable")
+    (bids_dir / "code/retinobids.yaml").write_text("unreadable: [")
+    assert to_run(copy, anat_only=True) == []
+    assert to_run(copy, anat_only=True, template=released) == ["prediction", "outputs"]
+    before = published(paths.folder)
+    for other in (["--force"], ["--config", str(config(copy, "phase: {sigma_mm: 2}"))]):
+        assert command(bids_dir, paths.root, "--anat-only", *other) == 73
+        assert "holds measured maps" in capsys.readouterr().err
+    assert published(paths.folder) == before
 
 
 def test_a_dry_run_names_the_stages_and_writes_nothing(copy, capsys):

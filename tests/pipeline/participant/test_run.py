@@ -11,15 +11,19 @@ import nibabel as nib
 import numpy as np
 import pytest
 from bids import BIDSLayout
+from scipy.spatial import cKDTree
 
 from retinobids import api
+from retinobids.core.areas import early_area
 from retinobids.core.visual_field import wrap_deg
 from retinobids.io.formats import writers
 from retinobids.io.formats.checksums import folder_checksums
 from retinobids.io.formats.labels import read_labels
+from retinobids.io.formats.tables import read_table
 from retinobids.io.inputs.maps.conventions import CONVENTIONS
 from retinobids.pipeline.participant import outputs
 from tests.support.commands import command
+from tests.support.measured_heads import drawn_dice, measured_cortex
 from tests.support.released import assert_keeps, output_names
 from tests.support.retinotopies import dice_by_area
 from tests.support.simulated import tiny_dataset
@@ -43,6 +47,72 @@ def test_the_released_files_columns_and_keys_are_written(study):
     assert_keeps("participant", output_names(study[1]))
 
 
+def test_the_further_areas_are_written_with_what_they_rest_on(study):
+    stored = api.load_participant(study[1], "01")
+    image, truth = nib.load(stored.paths.extended_labels("L")), np.load(study[0].truth_file("01"))
+    assert image.labeltable.get_labels_as_dict() == dict(
+        enumerate(["unknown", *api.EXTENDED_LABELS])
+    )
+    extended = image.agg_data()
+    assert np.array_equal(extended * (extended < 8), stored.labels("L"))
+    assert np.mean(extended[(truth["lh_area"] == 9) & (truth["lh_eccentricity"] > 1)] == 9) > 0.5
+    rows = [
+        row for row in read_table(stored.paths.anat("seg-extended_morph.tsv")) if row["hemi"] == "L"
+    ]
+    said = stored.quality["labelling"]["L"]
+    assert {row["name"]: row["support"] for row in rows} == {
+        k: v["support"] for k, v in said["areas"].items()
+    }
+    assert [int(row["vertices"]) for row in rows] == np.bincount(extended, minlength=16)[
+        1:
+    ].tolist()
+    assert all(check["value"] >= check["limit"] for check in said["checks"])
+
+
+def test_every_participant_gets_the_built_in_templates_prediction(study):
+    stored, truth = api.load_participant(study[1], "01"), np.load(study[0].truth_file("01"))
+    stem = "hemi-R_space-fsnative_atlas-retinobids"
+    angle = nib.load(stored.paths.anat(f"{stem}_desc-polarangle_statmap.func.gii")).agg_data()
+    labels = nib.load(stored.paths.anat(f"{stem}_dseg.label.gii")).agg_data()
+    v1 = truth["rh_area"] == 1
+    assert np.mean(labels[v1] == 1) > 0.8
+    # This person's map lies a few millimetres from the usual place. Chance would give 50 degrees.
+    assert np.nanmedian(np.abs(wrap_deg(angle - truth["rh_angle"]))[v1]) < 27
+    sidecars = sorted(stored.paths.folder.glob("anat/*atlas-retinobids*.json"))
+    assert len(sidecars) == 15
+    assert all(
+        "ds003787" in json.loads(path.read_text())["Template"]["Origin"] for path in sidecars
+    )
+    exported = nib.load(stored.paths.export("surf", "R", "retinobids_predicted_varea.mgz"))
+    assert np.array_equal(exported.get_fdata().ravel() == 1, labels == 1)
+    area_mm2 = stored.mesh("R").vertex_areas[labels == 1].sum()
+    row = read_table(stored.paths.anat("atlas-retinobids_morph.tsv"))[7]
+    assert (row["name"], float(row["surface_area_mm2"])) == (
+        "V1",
+        pytest.approx(area_mm2, rel=1e-3),
+    )
+    assert "retinobids built-in" in stored.paths.report.read_text()
+
+
+@pytest.mark.slow
+def test_a_bare_t1w_gives_a_prediction_and_a_registration(shared, tmp_path):
+    (anat := tmp_path / "bids/sub-01/anat").mkdir(parents=True)
+    (anat / "sub-01_T1w.nii.gz").symlink_to(shared / "data/s1/T1w.nii.gz")
+    assert command(tmp_path / "bids", tmp_path / "out", "--anat-only") == 0
+    stored, areas = api.load_participant(tmp_path / "out", "01"), {}
+    assert (stored.has_maps, stored.quality["warnings"]) == (False, [])
+    for hemi in "LR":
+        path = stored.paths.anat(f"hemi-{hemi}_space-fsnative_atlas-retinobids_dseg.label.gii")
+        theirs = measured_cortex(shared, "s1", hemi).midthickness.vertices
+        nearest = cKDTree(stored.mesh(hemi).vertices).query(theirs, distance_upper_bound=5)[1]
+        areas[hemi] = early_area(np.append(nib.load(path).agg_data(), 0)[nearest])
+        assert stored.quality["fsaverage_registration"][hemi]["method"] == "folds"
+        sphere = stored.sphere(hemi)
+        outwards = (sphere.face_area_vectors() * sphere.vertices[sphere.faces[:, 0]]).sum(axis=1)
+        assert (outwards > 0).all()
+    assert (drawn_dice(shared, areas) >= [0.80, 0.60, 0.48]).all()
+
+
 def test_volumes_hold_the_surface_values_where_the_surface_is(study):
     stored = api.load_participant(study[1], "01")
     labels = nib.load(stored.paths.anat("space-T1w_seg-visual_dseg.nii.gz"))
@@ -64,7 +134,7 @@ def test_exports_are_in_freesurfers_and_neuropythys_terms(study):
     error_deg = wrap_deg(CONVENTIONS["neuropythy"].angle_deg(exported) - angle_deg)
     assert np.nanmax(np.abs(error_deg)) < 1e-3
     assert (np.isnan(exported) == np.isnan(angle_deg)).all()
-    assert -90 < np.median(exported[labels == api.AREA_LABELS["V2v"]]) < 0
+    assert -90 < np.nanmedian(exported[labels == api.AREA_LABELS["V2v"]]) < 0
     keys, _, names = nib.freesurfer.read_annot(paths.annotation("R"))
     assert {names[key] for key in keys[labels == 6]} == {b"hV4"}
     v1 = nib.freesurfer.read_label(paths.export("label", "R", "retinobids_V1.label"))
@@ -77,7 +147,9 @@ def test_the_validator_finds_no_error_and_pybids_indexes_the_output(study):
     issues = json.loads(report.stdout)["issues"]["issues"]
     assert [issue for issue in issues if issue["severity"] == "error"] == []
     layout = BIDSLayout(study[1], validate=False, is_derivative=True)
-    (found,) = layout.get(subject="01", hemi="L", desc="polarangle", extension=".func.gii")
+    (found,) = layout.get(
+        subject="01", hemi="L", desc="polarangle", datatype="func", extension=".func.gii"
+    )
     assert found.get_metadata()["Units"] == "deg"
     assert "90 straight up" in found.get_metadata()["Convention"]
 

@@ -3,8 +3,6 @@ import pytest
 
 from retinobids.core.areas import BORDER_NAMES
 from retinobids.retinotopy.areas.borders import trace_borders
-from retinobids.retinotopy.areas.delineation import delineation_from_labels
-from retinobids.retinotopy.areas.settings import AreaSettings
 from tests.support.retinotopies import sheet, square_mesh
 
 PLANE = square_mesh(21, 2.0)
@@ -16,7 +14,8 @@ DEPTH = 1 + (Y - 0.6) / 10
 @pytest.mark.parametrize("outwards", [1, -1])
 def test_a_border_lies_between_vertices_and_starts_at_the_fovea(outwards):
     labels, eccentricity = np.where(DEPTH < 1, 1, 2), 5 + outwards * X / 5
-    (border,) = trace_borders(PLANE, POSITION, labels, eccentricity, depth=DEPTH)
+    depth_mm = np.outer(Y - 0.6, [-1, 1, 0, 0, 0, 0, 0])
+    (border,) = trace_borders(PLANE, POSITION, labels, eccentricity, depth_mm=depth_mm)
     assert border.name == "V1/V2v"
     np.testing.assert_allclose(border.flat_mm[:, 1], 0.6)
     np.testing.assert_allclose(border.position_mm[:, 0], 0.6)
@@ -35,10 +34,9 @@ def test_a_border_goes_on_past_a_gap_and_ignores_an_island():
 def test_edited_labels_are_kept_and_get_their_borders():
     true = sheet()
     labels = np.where(true.labels == 7, 0, true.labels)
-    given = (true.cortex, true.patch, true.measured())
-    result = delineation_from_labels(*given, labels, AreaSettings())
+    result = true.labeller().corrected(true.measured(), labels)
     assert result.edited
     assert (result.labels == labels).all()
     assert [border.name for border in result.borders] == list(BORDER_NAMES[:-1])
     with pytest.raises(ValueError, match="AREA_LABELS"):
-        delineation_from_labels(*given, labels + 5, AreaSettings())
+        true.labeller().corrected(true.measured(), labels + 5)

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -7,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from retinobids.core.cortex import Cortex
 from retinobids.core.errors import InputError
 from retinobids.core.mesh import Mesh
-from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.io.inputs.bundled import read_cortex_model, read_fsaverage5
 from retinobids.retinotopy.areas.occipital import occipital_patch
 from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.simulate.layout import lay_retinotopy
@@ -24,9 +22,9 @@ def moved(cortex, matrix):
 @pytest.mark.parametrize("hemi", "LR")
 @pytest.mark.parametrize("pitch_deg", [-25, 0, 25])
 def test_the_patch_holds_the_areas_the_right_way_up_however_the_head_is_tilted(hemi, pitch_deg):
-    true = lay_retinotopy(CORTICES[hemi], np.random.default_rng(0), 0)
+    true = lay_retinotopy(CORTICES[hemi], read_cortex_model(), np.random.default_rng(0), 0)
     tilted = moved(CORTICES[hemi], Rotation.from_euler("x", pitch_deg, degrees=True).as_matrix())
-    patch = occipital_patch(tilted, None, AreaSettings())
+    patch = occipital_patch(tilted, 90)
     assert (patch.mesh.face_area_vectors()[:, 2] > 0).all()
     assert len(boundary_loops(patch.mesh)) == 1
     eccentricity = true.field_map.eccentricity_deg
@@ -39,19 +37,10 @@ def test_the_patch_holds_the_areas_the_right_way_up_however_the_head_is_tilted(h
     assert place[labels == 3].imag.mean() > place[labels == 2].imag.mean() + 10
 
 
-def test_wide_maps_extend_the_patch_and_scattered_noise_does_not():
-    cortex, settings = CORTICES["L"], AreaSettings(patch_radius_mm=50)
-    maps = lay_retinotopy(cortex, np.random.default_rng(0), 0).field_map
-    plain, wide = (occipital_patch(cortex, each, settings).indices for each in (None, maps))
-    assert maps.valid[wide].sum() > 1.1 * maps.valid[plain].sum()
-    blank = replace(maps, weight=(np.arange(len(maps.weight)) % 50 == 0) * 1.0)
-    assert np.array_equal(occipital_patch(cortex, blank, settings).indices, plain)
-
-
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 def test_a_surface_in_other_units_is_refused(scale):
     with pytest.raises(InputError, match="millimetres"):
-        occipital_patch(moved(CORTICES["L"], scale * np.eye(3)), None, AreaSettings())
+        occipital_patch(moved(CORTICES["L"], scale * np.eye(3)), 90)
 
 
 @pytest.mark.parametrize(

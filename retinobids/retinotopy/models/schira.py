@@ -13,51 +13,16 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from retinobids.core.areas import AREA_LABELS
-from retinobids.core.cortex import Hemi
-from retinobids.core.visual_field import elevation_deg as mirror_deg
+from retinobids.retinotopy.models.points import ModelPoints
 
 OUTSIDE, V1, V2, V3, FLANK = range(5)
 MAX_ECCENTRICITY_DEG = 90.0
 _SHEAR_GAIN = 0.1821
 _NEWTON_STEPS = 12
 _TOLERANCE = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class ModelPoints:
-    """What the model says of (n,) places on the cortex; NaN and `OUTSIDE` beyond it.
-
-    Attributes
-    ----------
-    elevation_deg
-        From the horizontal meridian, positive upwards, within [-90, 90].
-    area
-        `V1`, `V2`, `V3`, `FLANK` or `OUTSIDE`.
-    """
-
-    elevation_deg: np.ndarray
-    eccentricity_deg: np.ndarray
-    area: np.ndarray
-
-    @property
-    def in_v1_to_v3(self) -> np.ndarray:
-        """Where the model makes a claim: the flanks only keep hV4 and V3A out of V3."""
-        return (self.area >= V1) & (self.area <= V3)
-
-    @property
-    def labels(self) -> np.ndarray:
-        """Values of `AREA_LABELS` in V1 to V3, and 0 elsewhere."""
-        ventral = np.array([0, *(AREA_LABELS[name] for name in ("V1", "V2v", "V3v")), 0])
-        dorsal = np.array([0, *(AREA_LABELS[name] for name in ("V1", "V2d", "V3d")), 0])
-        return np.where(self.elevation_deg > 0, ventral[self.area], dorsal[self.area])
-
-    def in_hemisphere(self, hemi: Hemi) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return polar angle, eccentricity and labels; NaN and 0 outside V1 to V3."""
-        return (
-            np.where(self.in_v1_to_v3, mirror_deg(self.elevation_deg, hemi), np.nan),
-            np.where(self.in_v1_to_v3, self.eccentricity_deg, np.nan),
-            self.labels,
-        )
+# The flanks only keep hV4 and V3A out of V3, and get no label.
+_VENTRAL_LABELS = np.array([0, *(AREA_LABELS[name] for name in ("V1", "V2v", "V3v")), 0], np.uint8)
+_DORSAL_LABELS = np.array([0, *(AREA_LABELS[name] for name in ("V1", "V2d", "V3d")), 0], np.uint8)
 
 
 @dataclass(frozen=True)
@@ -125,7 +90,7 @@ class SchiraModel:
         return np.log(np.abs(ratio)) + 1j * np.angle(ratio)
 
     def inverse(self, positions: np.ndarray) -> ModelPoints:
-        """Return the visual field and area at (n, 2) `positions`, out to 90 degrees."""
+        """Return the visual field in V1 to V3 at (n, 2) `positions`, out to 90 degrees."""
         tree, seeds, reach = self._seeds
         finite = np.flatnonzero(np.isfinite(positions).all(axis=1))
         distance, nearest = tree.query(positions[finite], distance_upper_bound=reach)
@@ -136,13 +101,10 @@ class SchiraModel:
         )
         inside = (np.abs(wedge) <= self._edges[-1]) & (eccentricity <= MAX_ECCENTRICITY_DEG)
         area = np.where(inside, np.searchsorted(self._edges[1:], np.abs(wedge)) + 1, OUTSIDE)
-        # Never quite 0 between V2 and V3, so that the sign still tells ventral from dorsal.
-        folds = np.interp(np.abs(wedge), self._edges, [0, 90, 1e-9, 90, 1e-9])
-        return ModelPoints(
-            np.where(inside, np.sign(wedge) * folds, np.nan),
-            np.where(inside, eccentricity, np.nan),
-            area,
-        )
+        labels = np.where(wedge > 0, _VENTRAL_LABELS[area], _DORSAL_LABELS[area])
+        elevation = np.sign(wedge) * np.interp(np.abs(wedge), self._edges, [0, 90, 0, 90, 0])
+        blank = np.where(labels > 0, 1, np.nan)
+        return ModelPoints(blank * elevation, blank * eccentricity, labels)
 
     @cached_property
     def _seeds(self) -> tuple[cKDTree, np.ndarray, float]:

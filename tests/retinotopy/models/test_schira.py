@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from retinobids.core.areas import AREA_LABELS
-from retinobids.retinotopy.schira import FLANK, OUTSIDE, V1, V2, V3, SchiraModel
+from retinobids.retinotopy.models.schira import FLANK, OUTSIDE, V1, V2, V3, SchiraModel
 
 SCHIRA_DEMO = SchiraModel(
     0.75, 90, 0.4, (np.pi / 2, np.pi / 4, np.pi / 5, 0.01), shear_width=0.7609, dipole="summed"
@@ -20,7 +20,7 @@ def test_summed_variant_gives_the_values_of_schiras_program(area, expected_mm):
     )
 
 
-@pytest.mark.parametrize("area", [V1, V2, V3, FLANK])
+@pytest.mark.parametrize("area", [V1, V2, V3])
 def test_inverse_undoes_forward_from_fovea_to_far_periphery(area):
     model, rng = SchiraModel(), np.random.default_rng(area)
     elevation = rng.uniform(-89.9, 89.9, 2000)

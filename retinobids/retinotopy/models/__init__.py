@@ -1,0 +1,3 @@
+"""Models of how the visual field is laid out on the cortex."""
+
+__all__ = ["cortex", "points", "schira"]

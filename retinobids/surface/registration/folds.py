@@ -1,0 +1,199 @@
+"""Registering an occipital patch to fsaverage by its shape, sulcal depth and curvature."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from retinobids.core.areas import Check, FlatPatch
+from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.mesh import Mesh
+from retinobids.surface.flattening import unflipped
+from retinobids.surface.grid import FlatGrid, ImageStack
+from retinobids.surface.registration.chart import CHARTS
+from retinobids.surface.registration.shape import SHAPE_BLUR_MM, Relief, match_shapes
+from retinobids.surface.registration.warp import (
+    DataTerm,
+    Elasticity,
+    Misfit,
+    Warp,
+    fit_warp,
+    robust_misfit,
+    smooth_map,
+)
+
+_PIXEL_MM = 2.0
+_CHART_REACH_MM = 128.0
+# A millimetre of cortex is about this many on FreeSurfer's sphere.
+_CHART_PER_CORTEX = 1.2
+_MATCH_SMOOTHING_MM = 4.0
+# Folds are measured one-sidedly near the rim, and count in full from this far inside.
+_RIM_MM = 10.0
+# The next five were chosen on the drawn V1 to V3 of pycortex's S1 and on the Lyon person's maps.
+# The lattice is halved from one blur to the next.
+_BLURS_MM, _COARSEST_KNOT_MM = (4.0, 2.0), 16.0
+_ELASTICITY = Elasticity(anchor=0.0, stretch=0.15, bend=4.5)
+# Against depth, both in units of their spread. A miss of 10 mm in shape costs one such unit.
+_CURVATURE_WEIGHT, _SHAPE_WEIGHT_PER_MM2 = 0.3, 0.01
+_OUTLIER_SDS = 1.5
+# Measured heads give 0.83 to 0.93 by folds. The fit makes much of any cortex, so that a head turned
+# by a right angle still gives 0.2 to 0.77. A sphere.reg that is 10 degrees off gives 0.5.
+_LEAST_DEPTH_CORRELATION = {"folds": 0.78, "sphere.reg": 0.6}
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """Where the p vertices of a flat `patch` lie on fsaverage.
+
+    Attributes
+    ----------
+    method
+        Whether it is the participant's own ``sphere.reg``, or ours by ``folds``.
+    chart_mm
+        (p, 2) places on the chart.
+    depth, average_depth
+        (p,) the participant's sulcal depth, and fsaverage's at the same place, as z-scores.
+    depth_correlation
+        Between those two, which rates the registration.
+    """
+
+    method: Literal["sphere.reg", "folds"]
+    patch: FlatPatch
+    chart_mm: np.ndarray
+    depth: np.ndarray
+    average_depth: np.ndarray
+    depth_correlation: float
+
+    @property
+    def rating(self) -> Check:
+        """The correlation of the depths, with its limit."""
+        limit = _LEAST_DEPTH_CORRELATION[self.method]
+        return Check("correlation of sulcal depth", self.depth_correlation, limit)
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether the folds match too little for anything to be predicted from them."""
+        return not self.rating.passed
+
+
+def average_relief(
+    hemi: Hemi, white: Mesh, sphere: np.ndarray, sulc: np.ndarray, curv: np.ndarray
+) -> Relief:
+    """Return a hemisphere of fsaverage, with its mean depth and curvature, on the chart."""
+    places = CHARTS[hemi](sphere)
+    flat, kept = Mesh(places, white.faces).submesh(np.hypot(*places.T) < _CHART_REACH_MM)
+    grid = FlatGrid.over(flat, _PIXEL_MM)
+    shape_mm = [
+        grid.blur(grid.image(axis), _CHART_PER_CORTEX * SHAPE_BLUR_MM, grid.on_mesh)
+        for axis in white.vertices[kept].T
+    ]
+    depth, curvature = grid.image(sulc[kept]), grid.image(curv[kept])
+    return Relief(hemi, grid, grid.on_mesh, np.array(shape_mm), depth, curvature)
+
+
+def patch_grid(patch: FlatPatch, hemi: Hemi, spacing_mm: float) -> FlatGrid:
+    """Return a grid over `patch` that is handed like the chart: a right hemisphere is mirrored."""
+    mirror = [1 if hemi == "L" else -1, 1]
+    return FlatGrid.over(Mesh(patch.mesh.vertices * mirror, patch.mesh.faces), spacing_mm)
+
+
+def patch_relief(cortex: Cortex, patch: FlatPatch) -> Relief:
+    """Return the shape and folds of the white surface under `patch`."""
+    grid = patch_grid(patch, cortex.hemi, _PIXEL_MM)
+    return Relief.of(cortex.hemi, grid, cortex.white.vertices[patch.indices])
+
+
+def register_patch(cortex: Cortex, patch: FlatPatch, average: Relief) -> Registration:
+    """Return the cortex's own registration if it has a sphere, or else one by folds, rated."""
+    own = patch_relief(cortex, patch)
+    if cortex.sphere is None:
+        _, places, trust = match_shapes(own, average)
+        start = smooth_map(places, trust, own.grid.near_mesh, _PIXEL_MM, _MATCH_SMOOTHING_MM)
+        chart_mm = own.grid.smoothly_at_vertices(match_folds(own, average, start))
+        faces = patch.mesh.faces if cortex.hemi == "L" else patch.mesh.faces[:, ::-1]
+        chart_mm = unflipped(Mesh(chart_mm, faces)).vertices
+    else:
+        chart_mm = CHARTS[cortex.hemi](cortex.sphere[patch.indices])
+    depth = own.grid.at_vertices(own.grid.blur(own.depth, _BLURS_MM[-1], own.known))
+    known = np.isfinite(chart_mm[:, 0])
+    expected = np.zeros(len(depth))
+    expected[known] = _features(average, _BLURS_MM[-1]).values(chart_mm[known].T)[0]
+    area = patch.mesh.vertex_areas * own.grid.at_vertices(_inside(own))
+    depth, expected = _z_scores(depth, area), _z_scores(expected, area)
+    correlation = float(np.average(depth * expected, weights=area))
+    method: Literal["sphere.reg", "folds"] = "folds" if cortex.sphere is None else "sphere.reg"
+    return Registration(method, patch, chart_mm, depth, expected, correlation)
+
+
+def with_sphere(cortex: Cortex, registration: Registration) -> Cortex:
+    """Return `cortex` with the sphere of a registration by folds, which is NaN off the patch."""
+    if cortex.sphere is not None:
+        return cortex
+    sphere = np.full(cortex.white.vertices.shape, np.nan)
+    sphere[registration.patch.indices] = CHARTS[cortex.hemi].on_sphere(registration.chart_mm)
+    return replace(cortex, sphere=sphere)
+
+
+def match_folds(own: Relief, average: Relief, start: np.ndarray) -> np.ndarray:
+    """Return the (2, X, Y) places on the chart where the folds of `own` lie best, from `start`."""
+    warp = Warp.at_rest(start, own.grid.near_mesh, own.grid.spacing_mm, 2 * _COARSEST_KNOT_MM)
+    for blur_mm in _BLURS_MM:
+        data_term = _fold_misfit(own, _features(average, blur_mm), blur_mm, warp.positions)
+        warp = fit_warp(warp.refined(), data_term, own.known, _ELASTICITY, iterations=12).warp
+    return warp.positions
+
+
+def right_onto_left(left: Relief, right: Relief) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map from (n, 3) points of fsaverage's right sphere to those of its left one.
+
+    It matches the folds of the two, and gives NaN far from the occipital lobe.
+    """
+    grid = right.grid
+    on_left = ImageStack(match_folds(right, left, grid.places), grid.corner_mm, grid.spacing_mm)
+
+    def carry(points: np.ndarray) -> np.ndarray:
+        places_mm = CHARTS["R"](points)
+        places_mm[np.hypot(*places_mm.T) > _CHART_REACH_MM] = np.nan
+        return CHARTS["L"].on_sphere(on_left.values(places_mm.T).T)
+
+    return carry
+
+
+def _features(average: Relief, blur_mm: float) -> ImageStack:
+    folds = [
+        average.grid.blur(image, _CHART_PER_CORTEX * blur_mm, average.known)
+        for image in (average.depth, average.curvature)
+    ]
+    images = np.array([*folds, *average.shape_mm])
+    return ImageStack(images, average.grid.corner_mm, average.grid.spacing_mm)
+
+
+def _fold_misfit(own: Relief, average: ImageStack, blur_mm: float, places: np.ndarray) -> DataTerm:
+    """Compare the two after giving `own` the average's units, as they match at `places`."""
+    trust, expected = _inside(own)[own.known], average.values(places[:, own.known])
+    spread = np.maximum(expected[:2].std(axis=1), 1e-6)
+    folds = [
+        _z_scores(own.grid.blur(image, blur_mm, own.known)[own.known], trust) * sd + theirs.mean()
+        for image, theirs, sd in zip((own.depth, own.curvature), expected[:2], spread, strict=True)
+    ]
+    design = np.column_stack([own.shape_mm[:, own.known].T, np.ones(len(trust))])
+    observed = np.vstack([folds, (design @ np.linalg.lstsq(design, expected[2:].T)[0]).T])
+    precision = np.r_[[1, _CURVATURE_WEIGHT] / spread**2, [_SHAPE_WEIGHT_PER_MM2] * 3][:, None]
+
+    def misfit(positions: np.ndarray) -> Misfit:
+        values, slopes = average.with_slopes(positions)
+        return robust_misfit(values - observed, slopes, precision, trust, _OUTLIER_SDS)
+
+    return misfit
+
+
+def _inside(own: Relief) -> np.ndarray:
+    inside_mm = ndimage.distance_transform_edt(own.known, own.grid.spacing_mm)
+    return np.minimum(inside_mm / _RIM_MM, 1)
+
+
+def _z_scores(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    centred = values - np.average(values, weights=weights)
+    return centred / (np.sqrt(np.average(centred**2, weights=weights)) + 1e-6)

@@ -1,0 +1,241 @@
+"""Smooth maps from the pixels of a flat patch to another plane, fitted to data and never folded.
+
+A warp is a start plus a spline displacement. Gauss-Newton lowers the sum of the caller's misfit,
+the displacement's elastic energy, and a barrier that grows without bound as a pixel collapses.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from retinobids.surface.registration.splines import VALUE, Order, SplineLattice
+
+_SLOPES: tuple[Order, Order] = ((1, 0), (0, 1))
+# Shares of a pixel's area at the start: where the barrier sets in, and where no step may go.
+_BARRIER_SHARE, _LEAST_SHARE = 0.3, 0.006
+_HALVINGS = 10
+_LEAST_STEP_MM = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """A data term's energy, with its (2, k) gradient and (2, 2, k) curvature at k pixels."""
+
+    energy: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+
+# Takes the (2, k) positions of the pixels that have data.
+DataTerm = Callable[[np.ndarray], Misfit]
+
+
+@dataclass(frozen=True)
+class Elasticity:
+    """What each pixel pays for the squared displacement, its slopes, and its second derivatives."""
+
+    anchor: float
+    stretch: float
+    bend: float
+
+    @property
+    def terms(self) -> dict[Order, float]:
+        """The weight of each derivative."""
+        bending = {(2, 0): self.bend, (1, 1): 2 * self.bend, (0, 2): self.bend}
+        return {VALUE: self.anchor, **dict.fromkeys(_SLOPES, self.stretch), **bending}
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """The (2, X, Y) `start` of each pixel, displaced by splines with (2, I, J) `nodes`.
+
+    Attributes
+    ----------
+    domain
+        The pixels that may not fold. The start must not fold them either.
+    """
+
+    start: np.ndarray
+    domain: np.ndarray
+    lattice: SplineLattice
+    nodes: np.ndarray
+
+    @classmethod
+    def at_rest(
+        cls, start: np.ndarray, domain: np.ndarray, pixel_mm: float, knot_mm: float
+    ) -> "Warp":
+        """Return the warp that leaves every pixel at its start."""
+        lattice = SplineLattice(domain.shape, pixel_mm, knot_mm)
+        return cls(start, domain, lattice, np.zeros((2, *lattice.shape)))
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where each pixel lies: (2, X, Y)."""
+        return self.start + self.lattice.image(self.nodes)
+
+    def refined(self) -> "Warp":
+        """Return the same warp on a lattice of half the spacing."""
+        finer = SplineLattice(self.domain.shape, self.lattice.pixel_mm, self.lattice.knot_mm / 2)
+        return replace(self, lattice=finer, nodes=finer.nodes(self.lattice.image(self.nodes)))
+
+
+@dataclass(frozen=True, eq=False)
+class WarpFit:
+    """A fitted `warp`, its `energy`, and the Cholesky `factor` of that energy's curvature."""
+
+    warp: Warp
+    energy: float
+    factor: np.ndarray
+
+
+def fit_warp(
+    warp: Warp,
+    data_term: DataTerm,
+    pixels: np.ndarray,
+    elasticity: Elasticity,
+    *,
+    iterations: int,
+    rest: np.ndarray | float = 0.0,
+) -> WarpFit:
+    """Improve `warp` on the data in the mask `pixels`; it is unstrained at nodes of `rest`."""
+    energy, lattice = _Energy(warp, data_term, pixels, elasticity, rest), warp.lattice
+    nodes = warp.nodes
+    while (state := energy.at(nodes)) is None:  # A guess that folds is drawn back to the start.
+        nodes = 0.9 * nodes
+    for _ in range(iterations):
+        gradient, stencils = energy.linearised(state)
+        factor = lattice.factorise(stencils)
+        step = -lattice.solve(factor, gradient)
+        for _ in range(_HALVINGS):
+            trial = energy.at(state.nodes + step)
+            if trial is not None and trial.energy < state.energy:
+                state = trial
+                break
+            step /= 2
+        if np.sqrt(2 * np.mean(lattice.image(step)[:, pixels] ** 2)) < _LEAST_STEP_MM:
+            break
+    return WarpFit(replace(warp, nodes=state.nodes), state.energy, factor)
+
+
+def smooth_map(
+    targets: np.ndarray,
+    weight: np.ndarray,
+    domain: np.ndarray,
+    pixel_mm: float,
+    smoothing_mm: float,
+) -> np.ndarray:
+    """Return (2, X, Y) positions that follow `targets` where they have `weight`, with no fold.
+
+    Targets that stray from their neighbours by more than twice `smoothing_mm` count for less.
+    """
+    pixels = weight > 0
+    wanted, trust = targets[:, pixels], weight[pixels]
+    place = np.tensordot([1, 1j], np.indices(domain.shape), 1)
+    design = np.column_stack([place[pixels], np.ones(len(trust))])
+    turn, shift = np.linalg.lstsq(design, np.array([1, 1j]) @ wanted)[0]
+    similar = (turn if abs(turn) > 0.1 * pixel_mm else pixel_mm) * place + shift
+    warp = Warp.at_rest(np.array([similar.real, similar.imag]), domain, pixel_mm, 4 * smoothing_mm)
+
+    def pull(positions: np.ndarray) -> Misfit:
+        slopes = np.broadcast_to(np.eye(2)[..., None], (2, 2, len(trust)))
+        return robust_misfit(positions - wanted, slopes, 1.0, trust, 2 * smoothing_mm)
+
+    elasticity = Elasticity(0.0, (smoothing_mm / 4) ** 2, smoothing_mm**4)
+    return fit_warp(warp, pull, pixels, elasticity, iterations=15).warp.positions
+
+
+def robust_misfit(
+    residuals: np.ndarray,
+    slopes: np.ndarray,
+    precision: np.ndarray | float,
+    trust: np.ndarray,
+    outlier_sds: float,
+) -> Misfit:
+    """Return Cauchy's loss of (c, k) `residuals`, whose (2, c, k) `slopes` are along x and y."""
+    excess = (precision * residuals**2).sum(axis=0) / outlier_sds**2
+    weighted = slopes * (precision * trust / (1 + excess))
+    return Misfit(
+        float(trust @ np.log1p(excess)) * outlier_sds**2 / 2,
+        (weighted * residuals).sum(axis=1),
+        (weighted[:, None] * slopes).sum(axis=2),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """`slopes` is indexed [along, component]; `room` is 1 where the barrier is idle."""
+
+    nodes: np.ndarray
+    energy: float
+    misfit: Misfit
+    restoring: np.ndarray
+    slopes: np.ndarray
+    room: np.ndarray
+
+
+class _Energy:
+    def __init__(
+        self,
+        warp: Warp,
+        data_term: DataTerm,
+        pixels: np.ndarray,
+        elasticity: Elasticity,
+        rest: np.ndarray | float,
+    ) -> None:
+        self._warp, self._data_term, self._pixels = warp, data_term, pixels
+        self._terms, self._rest = elasticity.terms, rest
+        self._start_slopes = np.array(np.gradient(warp.start, warp.lattice.pixel_mm, axis=(1, 2)))
+        areas = np.where(warp.domain, _determinant(self._start_slopes), 1)
+        if not areas.min() > 0:
+            raise ValueError("the start of a warp may not fold")
+        self._barrier_areas = _BARRIER_SHARE * areas
+        self._barrier = elasticity.stretch * np.median(areas[warp.domain])
+        everywhere = np.ones(areas.shape)
+        self._elastic_stencil = sum(
+            weight * warp.lattice.stencil(everywhere, order, order)
+            for order, weight in self._terms.items()
+        )
+
+    def at(self, nodes: np.ndarray) -> _State | None:
+        """Return None if `nodes` all but fold a pixel."""
+        lattice = self._warp.lattice
+        slopes = self._start_slopes + np.array([lattice.image(nodes, order) for order in _SLOPES])
+        room = np.minimum(_determinant(slopes) / self._barrier_areas, 1)
+        room[~self._warp.domain] = 1
+        if room.min() < _LEAST_SHARE / _BARRIER_SHARE:
+            return None
+        strain = nodes - self._rest
+        restoring = np.sum([w * lattice.squared(strain, o) for o, w in self._terms.items()], axis=0)
+        misfit = self._data_term((self._warp.start + lattice.image(nodes))[:, self._pixels])
+        energy = misfit.energy + np.vdot(strain, restoring) / 2
+        energy += self._barrier * ((1 - room) ** 2 / room).sum()
+        return _State(nodes, float(energy), misfit, restoring, slopes, room)
+
+    def linearised(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient at the nodes, and the stencils of Gauss-Newton's curvature."""
+        lattice = self._warp.lattice
+        gradient = state.restoring + lattice.gather(self._as_images(state.misfit.gradient))
+        stencils = lattice.stencil(self._as_images(state.misfit.curvature))
+        stencils[[0, 1], [0, 1]] += self._elastic_stencil
+        if state.room.min() < 1:
+            (xx, xy), (yx, yy) = state.slopes
+            widening = np.array([[yy, -yx], [-xy, xx]]) / self._barrier_areas
+            push = self._barrier * (1 - state.room**-2)
+            stiffness = np.where(state.room < 1, 2 * self._barrier / state.room**3, 0)
+            for along in range(2):
+                gradient += lattice.gather(push * widening[along], _SLOPES[along])
+            for own, other in product(range(2), repeat=2):
+                weight = stiffness * widening[own][:, None] * widening[other]
+                stencils += lattice.stencil(weight, _SLOPES[own], _SLOPES[other])
+        return gradient, stencils
+
+    def _as_images(self, values: np.ndarray) -> np.ndarray:
+        images = np.zeros((*values.shape[:-1], *self._pixels.shape))
+        images[..., self._pixels] = values
+        return images
+
+
+def _determinant(slopes: np.ndarray) -> np.ndarray:
+    return slopes[0, 0] * slopes[1, 1] - slopes[0, 1] * slopes[1, 0]

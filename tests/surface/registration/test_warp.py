@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from retinobids.surface.registration.splines import SplineLattice
+from retinobids.surface.registration.warp import (
+    Elasticity,
+    Warp,
+    fit_warp,
+    robust_misfit,
+    smooth_map,
+)
+
+SHAPE = (30, 24)
+PLACES = 2.0 * np.indices(SHAPE)
+EVERYWHERE = np.ones(SHAPE, bool)
+
+
+def areas(positions):
+    (xx, xy), (yx, yy) = np.gradient(positions, 2.0, axis=(1, 2))
+    return xx * yy - xy * yx
+
+
+def test_splines_reproduce_a_cubic_with_its_derivatives():
+    lattice, (x, y) = SplineLattice(SHAPE, 2.0, 10.0), PLACES
+    nodes = lattice.nodes(x**3 - 2 * x * y)
+    np.testing.assert_allclose(lattice.image(nodes, (1, 0)), 3 * x**2 - 2 * y, atol=1e-6)
+    np.testing.assert_allclose(lattice.image(nodes, (1, 1)), -2, atol=1e-6)
+
+
+def test_the_banded_equations_are_the_dense_ones_and_draws_have_their_inverse_as_covariance():
+    lattice, rng = SplineLattice(SHAPE, 2.0, 30.0), np.random.default_rng(0)
+    weight = rng.uniform(0.5, 1, (2, 2, *SHAPE)) * np.array([[1, 0.3], [0.3, 1]])[..., None, None]
+    weight[1, 0] = weight[0, 1]
+    factor = lattice.factorise(lattice.stencil(weight))
+    nodes = rng.normal(size=(2, *lattice.shape))
+    gradient = lattice.gather(np.einsum("abxy,bxy->axy", weight, lattice.image(nodes)))
+    np.testing.assert_allclose(lattice.solve(factor, gradient), nodes, atol=1e-4)
+    spread = np.einsum("daij,aij->d", lattice.draw(factor, 4000, rng), gradient)
+    assert spread.var() == pytest.approx(np.vdot(nodes, gradient), rel=0.1)
+
+
+def test_refining_a_warp_leaves_it_as_it_was():
+    warp = Warp.at_rest(PLACES, EVERYWHERE, 2.0, 16.0)
+    warp.nodes[:] = np.random.default_rng(0).normal(size=warp.nodes.shape)
+    np.testing.assert_allclose(warp.refined().positions, warp.positions, atol=1e-8)
+
+
+def test_a_smooth_map_is_recovered_in_spite_of_strays():
+    x, y = PLACES
+    true = np.array([1.2 * x - 0.5 * y + 3 * np.sin(y / 15), 0.5 * x + 1.2 * y - 40])
+    strays = np.random.default_rng(0).random(SHAPE) < 0.1
+    found = smooth_map(true + 60 * strays, np.ones(SHAPE), EVERYWHERE, 2.0, 2.0)
+    assert np.median(np.linalg.norm(found - true, axis=0)) < 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_pull_can_fold_a_warp(seed):
+    wanted = PLACES + 15 * np.sin(PLACES[::-1] / 4 + PLACES / 5 + seed)
+    assert areas(wanted).min() < 0
+    slopes = np.broadcast_to(np.eye(2)[..., None], (2, 2, EVERYWHERE.size))
+
+    def pull(positions):
+        return robust_misfit(positions - wanted.reshape(2, -1), slopes, 1.0, np.ones(720), 100.0)
+
+    start = Warp.at_rest(PLACES, EVERYWHERE, 2.0, 8.0)
+    fit = fit_warp(start, pull, EVERYWHERE, Elasticity(0, 1, 1), iterations=30)
+    lattice, nodes = fit.warp.lattice, fit.warp.nodes
+    (xx, xy), (yx, yy) = (lattice.image(nodes, order) for order in ((1, 0), (0, 1)))
+    assert ((1 + xx) * (1 + yy) - xy * yx).min() > 0
+    assert fit.energy < 0.8 * pull(PLACES.reshape(2, -1)).energy
