@@ -20,9 +20,11 @@ _FACES, _FACES_AND_EDGES, _ALL = (
     int(_BITS[np.isin(np.abs(_OFFSETS).sum(axis=1), steps)].sum())
     for steps in ((1,), (1, 2), (1, 2, 3))
 )
-_GAPS = np.abs(_OFFSETS[:, None] - _OFFSETS)
-_BY_FACE = (_GAPS.sum(axis=2) == 1) @ _BITS
-_BY_CONTACT = (_GAPS.max(axis=2) == 1) @ _BITS
+# For each axis: the shift that is one step along it, and the bits that can step up and down.
+_MOVES = tuple(
+    (shift, int(_BITS[offsets < 1].sum()), int(_BITS[offsets > -1].sum()))
+    for shift, offsets in zip((9, 3, 1), _OFFSETS.T, strict=True)
+)
 
 
 def correct_topology(
@@ -147,18 +149,19 @@ def is_simple(around: int) -> bool:
 
     `around` has a bit for each object voxel of the 3 x 3 x 3 surroundings, in C order.
     """
-    return _is_one_piece(around & _FACES, around & _FACES_AND_EDGES, _BY_FACE) and _is_one_piece(
-        ~around & _ALL, ~around & _ALL, _BY_CONTACT
+    return _is_one_piece(around & _FACES, around & _FACES_AND_EDGES, False) and _is_one_piece(
+        ~around & _ALL, ~around & _ALL, True
     )
 
 
 @compiled
-def _is_one_piece(members: int, passable: int, neighbours: np.ndarray) -> bool:
+def _is_one_piece(members: int, passable: int, diagonally: bool) -> bool:
     """Whether `members` is not empty and is joined up by paths through `passable`."""
     reached, visited = members & -members, 0
     while reached != visited and members & ~reached:
-        for bit in range(27):
-            if (reached & ~visited) >> bit & 1:
-                visited |= 1 << bit
-                reached |= neighbours[bit] & passable
+        visited = reached
+        for shift, up, down in _MOVES:
+            start = reached if diagonally else visited
+            reached |= (start & up) << shift | (start & down) >> shift
+        reached &= passable
     return members != 0 and members & ~reached == 0
