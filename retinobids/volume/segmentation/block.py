@@ -13,6 +13,7 @@ from retinobids.volume.segmentation.grids import (
     box_grid,
     coarsened,
     enlarged,
+    interpolated,
     resampled,
 )
 from retinobids.volume.segmentation.placement import TemplatePlacement
@@ -88,8 +89,8 @@ def _cropped(t1w: Volume, grid: Volume) -> Volume:
 
 
 def _sample(volume: Volume, points_mm: np.ndarray) -> np.ndarray:
-    voxels = volume.to_voxel(points_mm.T).T
-    return ndimage.map_coordinates(volume.data, voxels, np.float32, order=1, mode="nearest")
+    voxels = volume.to_voxel(points_mm.reshape(3, -1).T)
+    return interpolated(volume.data, voxels).astype(np.float32).reshape(points_mm.shape[1:])
 
 
 def _warp(head: Volume, template: BrainTemplate, placement: TemplatePlacement) -> np.ndarray:
@@ -110,11 +111,13 @@ def _warp(head: Volume, template: BrainTemplate, placement: TemplatePlacement) -
                 for prior in (template.tissues.grey, template.tissues.white)
             )
             fixed = np.minimum(head.data / estimate_bias(head.data, grey, white, 2), 1)
-            # Give the image the template's contrast, which differs between sequences.
+            # Give the image the template's contrast, which differs between sequences. The darker
+            # half is left out: where the template overhangs the brain, it would make a blank
+            # background pass for grey matter, and so draw the template further out.
             brain = grey + white > 0.3
             if brain.any():
                 quantiles = [
-                    np.r_[0, np.quantile(image[brain], [0.1, 0.3, 0.5, 0.7, 0.9])]
+                    np.r_[0, np.quantile(image[brain], [0.5, 0.7, 0.9])]
                     for image in (fixed, moving)
                 ]
                 fixed = np.interp(fixed, *quantiles).astype(np.float32)

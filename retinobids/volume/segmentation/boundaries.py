@@ -1,9 +1,10 @@
 """Move a mesh onto the white boundary, and a copy of it out to the pial one, between voxels."""
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from retinobids.core.mesh import Mesh
+from retinobids.volume.segmentation.grids import interpolated
 from retinobids.volume.segmentation.tissues import FLUID, GREY
 
 # Further than this from its voxels, the surface would undo their corrected topology.
@@ -21,7 +22,7 @@ def fit_white(mesh: Mesh, score: np.ndarray) -> Mesh:
         normals = _normals(points, mesh, average)
         pull = average @ points - points
         bend = _along(pull, normals)
-        push = np.clip(0.5 * _sample(score, points), -0.2, 0.2)
+        push = np.clip(0.5 * interpolated(score, points), -0.2, 0.2)
         room = _along(anchor - points, normals)
         # Comparing a vertex's bend with its neighbours' smooths without shrinking thin gyri.
         move = (push + average @ push) / 2 + 0.4 * (bend - average @ bend) + 0.1 * bend
@@ -51,9 +52,9 @@ def fit_pial(
         ahead, behind = points + probe * normals, points - probe * normals
         thickness_mm = voxel_size_mm * np.linalg.norm(points - white.vertices, axis=1)
         limits = [
-            4 * (_sample(levels, points) - (FLUID + GREY + 0.3) / 2),
-            1 + 8 * (_sample(levels, behind) - _sample(levels, ahead)),
-            2.5 * (_sample(from_white_mm, ahead) - _sample(from_white_mm, behind) - 0.15),
+            4 * (interpolated(levels, points) - (FLUID + GREY + 0.3) / 2),
+            1 + 8 * (interpolated(levels, behind) - interpolated(levels, ahead)),
+            2.5 * (interpolated(from_white_mm, ahead) - interpolated(from_white_mm, behind) - 0.15),
             2 * (max_thickness_mm - thickness_mm),
         ]
         push = np.maximum(np.min(limits, axis=0), 4 * (MIN_THICKNESS_MM - thickness_mm))
@@ -84,7 +85,3 @@ def _normals(points: np.ndarray, mesh: Mesh, average: sparse.csr_array) -> np.nd
 
 def _along(vectors: np.ndarray, normals: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", vectors, normals)
-
-
-def _sample(image: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return ndimage.map_coordinates(image, points.T, order=1, mode="nearest")

@@ -3,7 +3,14 @@
 import numpy as np
 from scipy import ndimage
 
+from retinobids.core.compiled import compiled
 from retinobids.core.volume import Volume
+
+# Dura, marrow and the fat that skull stripping leaves are thinner than this, and a gyrus with its
+# cortex is thicker. Chosen between 3 and 4 mm on S1, Lyon and York, with and without rims.
+SHEET_MM = 4.0
+# Cubic interpolation undershoots zero by far less than this share of the range.
+WRAPPED_SHARE = 0.25
 
 
 def box_grid(low_mm: np.ndarray, high_mm: np.ndarray, voxel_size_mm: float) -> Volume:
@@ -28,12 +35,38 @@ def resampled(volume: Volume, grid: Volume, *, order: int = 1) -> Volume:
 
 def unit_range(volume: Volume) -> Volume:
     """Return `volume` with its background at about 0 and its bright tissue at about 1."""
-    low, high = np.percentile(volume.data[::3, ::3, ::3], [5, 99.5])
+    data = volume.data.astype(np.float32)
+    _blank_wrapped(data)
+    low, high = np.percentile(data[::3, ::3, ::3], [5, 99.5])
     if not high > low:
         low, high = volume.data.min(), volume.data.max()
+    data -= np.float32(low)
+    data /= np.float32(high - low)
     # The cap keeps a few wild voxels from spreading through the filters.
-    data = (volume.data.astype(np.float32) - np.float32(low)) / np.float32(high - low)
     return Volume(np.clip(data, 0, 3, out=data), volume.affine)
+
+
+def _blank_wrapped(data: np.ndarray) -> None:
+    """Blank, in place, negative values that were stored as unsigned and so became the brightest.
+
+    What is truly bright fades into its surroundings, but these border on the darkest voxels.
+    """
+    low, high = float(data.min()), float(data.max())
+    margin = WRAPPED_SHARE * (high - low)
+    rows = data[:, ::3, ::3]
+    top = rows > high - margin
+    beside = np.r_[rows[1:][top[:-1] & ~top[1:]], rows[:-1][top[1:] & ~top[:-1]]]
+    if beside.size and np.percentile(beside, 75) < low + margin:
+        data[data > high - margin] = low
+
+
+def without_sheets(volume: Volume) -> Volume:
+    """Return `volume` with all that is bright and thin darkened to the level beside it.
+
+    The template would stretch to a bright rim around the brain, as if that were its white matter.
+    """
+    widths = np.maximum(np.round(SHEET_MM / volume.voxel_size_mm), 1).astype(int)
+    return Volume(ndimage.grey_opening(volume.data, tuple(widths)), volume.affine)
 
 
 def coarsened(volume: Volume, voxel_size_mm: float) -> Volume:
@@ -67,3 +100,45 @@ def local_mean(values: np.ndarray, weights: np.ndarray, sigma_voxels: float) -> 
         for array in (weighted, weights)
     )
     return (total + 1e-4 * overall) / (weight + 1e-4)
+
+
+def dilated(mask: np.ndarray, steps: int = 1, through: np.ndarray | None = None) -> np.ndarray:
+    """Return `mask` grown across its voxels' faces, and only into `through` if that is given.
+
+    Shifted slices are several times faster than scipy's general `binary_dilation`.
+    """
+    for _ in range(steps):
+        grown = mask.copy()
+        for axis in range(3):
+            source, target = np.moveaxis(mask, axis, 0), np.moveaxis(grown, axis, 0)
+            target[1:] |= source[:-1]
+            target[:-1] |= source[1:]
+        mask = grown if through is None else mask | (grown & through)
+    return mask
+
+
+@compiled
+def interpolated(image: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Return `image` at (n, 3) fractional indices, linearly, and constant beyond its edges.
+
+    This is five times faster than `map_coordinates`, which took most of the time of fitting.
+    """
+    values = np.empty(len(voxels))
+    for point in range(len(voxels)):
+        i, u = _cell(voxels[point, 0], image.shape[0])
+        j, v = _cell(voxels[point, 1], image.shape[1])
+        k, w = _cell(voxels[point, 2], image.shape[2])
+        value = 0.0
+        for a, along_i in ((i, 1 - u), (i + 1, u)):
+            for b, along_j in ((j, 1 - v), (j + 1, v)):
+                value += along_i * along_j * ((1 - w) * image[a, b, k] + w * image[a, b, k + 1])
+        values[point] = value
+    return values
+
+
+@compiled
+def _cell(index: float, size: int) -> tuple[int, float]:
+    """Return the lower of the two voxels around `index`, and the share of the upper one."""
+    inside = min(index, size - 1.0) if index > 0 else 0.0
+    lower = min(int(inside), size - 2)
+    return lower, inside - lower

@@ -12,8 +12,9 @@ from retinobids.surface.topology import correct_topology
 from retinobids.volume.segmentation.block import OccipitalBlock
 from retinobids.volume.segmentation.boundaries import fit_pial, fit_white
 from retinobids.volume.segmentation.masks import BlockPriors
+from retinobids.volume.segmentation.rims import rim_seeds
 from retinobids.volume.segmentation.settings import SegmentationSettings
-from retinobids.volume.segmentation.tissues import Tissues
+from retinobids.volume.segmentation.tissues import FLUID, GREY, Tissues
 from retinobids.volume.segmentation.white_matter import (
     fill_pockets,
     fill_ventricles,
@@ -63,7 +64,8 @@ def find_white_matter(
     score = whiteness(tissues.levels, settings.white_fraction, size_mm)
     score = fill_ventricles(score, tissues.levels, priors.deep, size_mm)
     score = fill_pockets(score, priors.deep, size_mm)
-    masks = split_hemispheres(score, priors)
+    dark = (tissues.levels < (FLUID + GREY) / 2) & (score <= 0)
+    masks = split_hemispheres(score, priors, rim_seeds(score > 0, dark, priors.white, size_mm))
     in_front = (score > 0) & (priors.behind_cut_mm <= 0) & (priors.white > 0)
     from_white_mm = ndimage.distance_transform_edt(~(masks["L"] | masks["R"] | in_front), size_mm)
     return WhiteMatter(score, masks, from_white_mm.astype(np.float32), priors.behind_cut_mm)

@@ -12,7 +12,13 @@ from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 from retinobids.core.volume import Volume
-from retinobids.volume.segmentation.grids import box_grid, coarsened, local_mean, resampled
+from retinobids.volume.segmentation.grids import (
+    box_grid,
+    coarsened,
+    local_mean,
+    resampled,
+    without_sheets,
+)
 from retinobids.volume.segmentation.priors import BrainTemplate
 
 SEARCH_VOXEL_SIZE_MM = 6.0
@@ -49,7 +55,7 @@ class TemplatePlacement:
 
 def place_template(t1w: Volume, template: BrainTemplate) -> TemplatePlacement:
     """Search all positions at several tilts and sizes, then refine the best few."""
-    fine = _levelled(coarsened(t1w, 3.0))
+    fine = _levelled(coarsened(without_sheets(coarsened(t1w, 1.2)), 3.0))
     coarse = coarsened(fine, SEARCH_VOXEL_SIZE_MM)
     starts = sorted(_search(coarse, template), key=lambda start: -start.correlation)
     samples = _template_samples(template, SEARCH_VOXEL_SIZE_MM)

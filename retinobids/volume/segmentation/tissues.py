@@ -1,12 +1,13 @@
 """Bias-field correction and tissue classes, as one image in which each tissue has a fixed level."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-from scipy import ndimage
 
 from retinobids.volume.segmentation.bias import estimate_bias
-from retinobids.volume.segmentation.grids import enlarged, local_mean
+from retinobids.volume.segmentation.grids import dilated, enlarged, local_mean
+from retinobids.volume.segmentation.rims import rim_seeds, whole_rim
 
 FLUID, GREY, WHITE = 0.0, 1.0, 2.0
 """The tissues' levels. A mixture of two neighbours lies between them, in proportion."""
@@ -44,13 +45,13 @@ def classify_tissues(
 
     The priors, zero outside the cerebrum, give the first estimate. After that, white matter is
     measured away from its boundary and grey matter in a ribbon just outside it, so that neither
-    partial volumes nor dura pull the levels.
+    partial volumes nor dura pull the levels. A bright rim around the brain counts as neither.
     """
     step = round(FIELD_VOXEL_SIZE_MM / voxel_size_mm)
 
     def field(values: np.ndarray, weights: np.ndarray, sigma_mm: float) -> np.ndarray:
-        share = _block_means(weights, step)
-        means = _block_means(values * weights, step) / np.maximum(share, 1e-6)
+        share = _box_means(weights, step, step)
+        means = _box_means(values * weights, step, step) / np.maximum(share, 1e-6)
         smooth = local_mean(means, share, sigma_mm / (step * voxel_size_mm))
         return np.maximum(enlarged(smooth, image.shape, step), 1e-6)
 
@@ -65,13 +66,16 @@ def classify_tissues(
     grey_ratio = np.median(image[grey_prior > 0.6])
     for _ in range(4):
         relative = image / white
-        is_white = cerebrum & (relative > (1 + grey_ratio) / 2) & (relative < 1.3)
-        core = ndimage.binary_erosion(is_white) & (relative > (3 + grey_ratio) / 4)
+        bright = relative > (1 + grey_ratio) / 2
+        seeds = rim_seeds(bright, relative < grey_ratio / 2, white_prior, voxel_size_mm)
+        rim = whole_rim(seeds, bright, voxel_size_mm)
+        is_white = cerebrum & bright & ~rim & (relative < 1.3)
+        core = ~dilated(~is_white) & (relative > (3 + grey_ratio) / 4)
         white = white * field(relative, core, WHITE_SIGMA_MM)
-        near = ndimage.binary_dilation(is_white)
-        ribbon = ndimage.binary_dilation(near, iterations=max(round(0.8 / voxel_size_mm), 1))
-        ribbon &= ~near & cerebrum & (relative < 1)
-        ribbon &= ~ndimage.binary_dilation(relative < grey_ratio - (1 - grey_ratio) / 2)
+        near = dilated(is_white)
+        ribbon = dilated(near, max(round(0.8 / voxel_size_mm), 1))
+        ribbon &= ~near & ~rim & cerebrum & (relative < 1)
+        ribbon &= ~dilated(relative < grey_ratio - (1 - grey_ratio) / 2)
         grey_ratio = field(image / white, ribbon, CONTRAST_SIGMA_MM)
     if not (core.any() and ribbon.any()):
         return Tissues(np.zeros_like(image), 0.0, noise, 0.0)
@@ -89,12 +93,16 @@ def classify_tissues(
     return Tissues(levels.astype(np.float32), 1 - grey, noise, float((high - low) / middle))
 
 
-def _block_means(values: np.ndarray, step: int) -> np.ndarray:
-    values = values.astype(np.float32, copy=False)
-    for axis in range(3):
-        values = ndimage.uniform_filter1d(values, step, axis)
-        values = values.take(np.arange(0, values.shape[axis], step), axis)
-    return values
+def _box_means(values: np.ndarray, width: int, step: int) -> np.ndarray:
+    """Return the mean of a cube of `width` voxels around every `step`-th voxel."""
+    shape = values.shape
+    margins = (width // 2, (width - 1) // 2)
+    values = np.pad(values.astype(np.float32, copy=False), margins, "symmetric")
+    for axis, size in enumerate(shape):
+        before = (slice(None),) * axis
+        parts = (values[(*before, slice(start, start + size, step))] for start in range(width))
+        values = reduce(np.add, parts)
+    return values / width**3
 
 
 def _noise(image: np.ndarray, inside: np.ndarray, voxel_size_mm: float) -> float:
@@ -115,7 +123,7 @@ def _denoised(image: np.ndarray, noise: float) -> np.ndarray:
     for offset in [*directions, *(2 * np.eye(3, dtype=int))]:
         here = tuple(slice(max(-shift, 0), -shift if shift > 0 else None) for shift in offset)
         there = tuple(slice(max(shift, 0), shift if shift < 0 else None) for shift in offset)
-        mismatch = ndimage.uniform_filter((image[here] - image[there]) ** 2, 3)
+        mismatch = _box_means((image[here] - image[there]) ** 2, 3, 1)
         likeness = np.exp(-np.maximum(mismatch / np.float32(2 * noise**2) - 0.5, 0))
         for target, source in ((here, there), (there, here)):
             total[target] += likeness * image[source]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from retinobids.core.cortex import Hemi
+from retinobids.volume.segmentation.grids import dilated
 from retinobids.volume.segmentation.masks import BlockPriors
 from retinobids.volume.segmentation.tissues import FLUID, GREY, WHITE
 
@@ -42,12 +43,12 @@ def fill_ventricles(
     pools, count = ndimage.label((levels < (FLUID + GREY) / 2) & may_be_ventricle)
     reach = 2 * round(1.6 / voxel_size_mm) + 1
     around = ndimage.maximum_filter(pools, reach)
-    shell = (around > 0) & ~ndimage.binary_dilation(pools > 0)
+    shell = (around > 0) & ~dilated(pools > 0)
     size, white = (
         np.bincount(around[part], minlength=count + 1) for part in (shell, shell & (score > 0))
     )
     is_ventricle = white > 0.4 * size
-    ventricles = ndimage.binary_dilation(is_ventricle[pools], iterations=reach // 2)
+    ventricles = dilated(is_ventricle[pools], reach // 2)
     return np.where(ventricles, np.float32(1), score)
 
 
@@ -58,17 +59,19 @@ def fill_pockets(score: np.ndarray, deep: np.ndarray, voxel_size_mm: float) -> n
     vessels, which would hang from the bottom of a sulcus as balloons of false surface.
     """
     hollow = score <= 0
-    wide, _ = ndimage.label(ndimage.binary_erosion(hollow, border_value=1))
+    wide, _ = ndimage.label(~dilated(~hollow))
     outside = wide == np.bincount(wide[wide > 0], minlength=1).argmax()
-    outside = ndimage.binary_dilation(outside, iterations=round(2.4 / voxel_size_mm), mask=hollow)
+    outside = dilated(outside, round(2.4 / voxel_size_mm), through=hollow)
     return np.where(hollow & ~outside & deep, np.float32(0.3), score)
 
 
-def split_hemispheres(score: np.ndarray, priors: BlockPriors) -> dict[Hemi, np.ndarray]:
+def split_hemispheres(
+    score: np.ndarray, priors: BlockPriors, rim: np.ndarray
+) -> dict[Hemi, np.ndarray]:
     """Return the white voxels that are joined to each hemisphere's core.
 
-    Floods from the two cores and from everything that is not cerebrum run through the brightest
-    voxels first, so a false bridge is parted at its darkest point.
+    Floods from the two cores and from everything that is not cerebrum, `rim` included, run through
+    the brightest voxels first, so a false bridge is parted at its darkest point.
     """
     from skimage.segmentation import watershed
 
@@ -77,6 +80,6 @@ def split_hemispheres(score: np.ndarray, priors: BlockPriors) -> dict[Hemi, np.n
     markers = np.zeros(score.shape, np.int32)
     markers[core & (priors.rightwards_mm < -SEED_FROM_MIDLINE_MM)] = OWNERS["L"]
     markers[core & (priors.rightwards_mm > SEED_FROM_MIDLINE_MM)] = OWNERS["R"]
-    markers[priors.foreign] = FOREIGN
+    markers[priors.foreign | rim] = FOREIGN
     owners = watershed(-score, markers, mask=white, connectivity=2)
     return {hemi: owners == owner for hemi, owner in OWNERS.items()}

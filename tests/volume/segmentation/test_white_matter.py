@@ -57,7 +57,7 @@ def test_a_pole_across_the_midline_keeps_its_side_and_the_cerebellum_goes():
         rightwards_mm=x - 19.5,
         behind_cut_mm=np.ones(score.shape),
     )
-    masks = split_hemispheres(score, priors)
+    masks = split_hemispheres(score, priors, ~EVERYWHERE)
     assert masks["L"][:25, :, 10:].all()
     assert masks["R"][27:, :, 10:].all()
     assert not (masks["L"] | masks["R"])[:, :, :8].any()
