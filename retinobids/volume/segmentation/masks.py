@@ -14,6 +14,8 @@ from retinobids.volume.segmentation.priors import BrainTemplate, TissueProbabili
 CEREBRUM_MARGIN_MM = 5.0
 # The ventricles' posterior horns keep this far from the midline, and the cisterns lie within it.
 VENTRICLE_FROM_MIDLINE_MM = 8.0
+# A horn can lie where the template's grey matter is likelier than not: Lyon's and S1's both do.
+SURELY_CORTEX = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,7 @@ def template_priors(block: OccipitalBlock, template: BrainTemplate, front_mm: fl
         block.warped(p) * inside for p in (template.tissues.grey, template.tissues.white)
     )
     rightwards_mm = block.rightwards_mm()
+    lateral = np.abs(rightwards_mm) > VENTRICLE_FROM_MIDLINE_MM
     behind_cut_mm = block.behind_cut_mm(front_mm)
     # Should the lobe reach the block's front, that is a cut too.
     behind_cut_mm[:, -2:] = np.minimum(behind_cut_mm[:, -2:], 0)
@@ -64,7 +67,7 @@ def template_priors(block: OccipitalBlock, template: BrainTemplate, front_mm: fl
         white=white,
         template_white=white,
         foreign=outside_mm > CEREBRUM_MARGIN_MM,
-        deep=inside & (grey < 0.5) & (np.abs(rightwards_mm) > VENTRICLE_FROM_MIDLINE_MM),
+        deep=inside & lateral & (grey < SURELY_CORTEX),
         rightwards_mm=rightwards_mm,
         behind_cut_mm=behind_cut_mm,
     )
