@@ -9,7 +9,7 @@ from retinobids.core.volume import Volume
 # Dura, marrow and the fat that skull stripping leaves are thinner than this, and a gyrus with its
 # cortex is thicker. Chosen between 3 and 4 mm on S1, Lyon and York, with and without rims.
 SHEET_MM = 4.0
-# Cubic interpolation undershoots zero by far less than this share of the range.
+# Values that wrapped lie within this share of the range's top; York's reach down to 0.18.
 WRAPPED_SHARE = 0.25
 
 
@@ -56,7 +56,8 @@ def _blank_wrapped(data: np.ndarray) -> None:
     rows = data[:, ::3, ::3]
     top = rows > high - margin
     beside = np.r_[rows[1:][top[:-1] & ~top[1:]], rows[:-1][top[1:] & ~top[:-1]]]
-    if beside.size and np.percentile(beside, 75) < low + margin:
+    are_few = top.sum() < 0.5 * (rows > low).sum()
+    if are_few and beside.size and np.percentile(beside, 75) < low + margin:
         data[data > high - margin] = low
 
 
