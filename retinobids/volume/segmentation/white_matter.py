@@ -12,6 +12,9 @@ from retinobids.volume.segmentation.tissues import FLUID, GREY, WHITE
 SEED_FROM_MIDLINE_MM = 14.0
 OWNERS: dict[Hemi, int] = {"L": 1, "R": 2}
 FOREIGN = 3
+# A blade that peaks below this level is sharpened further, and fully so `DIM_FADE` below it, at the
+# usual threshold. The added gain of 1 was chosen on S1 and Lyon: 2.5 made blades out of noise.
+DIM_BLADE_LEVEL, DIM_FADE = 1.8, 0.3
 
 
 def whiteness(levels: np.ndarray, white_fraction: float, voxel_size_mm: float) -> np.ndarray:
@@ -25,6 +28,10 @@ def whiteness(levels: np.ndarray, white_fraction: float, voxel_size_mm: float) -
     clipped[levels > WHITE + 1.5] = GREY
     narrow, wide = (ndimage.gaussian_filter(clipped, mm / voxel_size_mm) for mm in (0.6, 1.1))
     score = 2.5 * narrow - 1.5 * wide - (GREY + white_fraction)
+    # The thinnest blades, at the lips of the calcarine sulcus, need more. Sharpening everywhere
+    # by as much would thicken the other gyri.
+    dimness = np.clip((DIM_BLADE_LEVEL - ndimage.maximum_filter(narrow, 3)) / DIM_FADE, 0, 1)
+    score += dimness * np.maximum(narrow - wide, 0)
     # Blades and sulci are sheets. Threads and specks of either shade are vessels or noise.
     for _ in range(2):
         company = ndimage.gaussian_filter(np.float32(score > 0), 0.9 / voxel_size_mm, truncate=3)
