@@ -28,6 +28,14 @@ def test_a_dim_blade_is_white_and_a_bright_thread_is_not():
     assert not white[12:].any()
 
 
+def test_a_blade_one_voxel_thick_just_under_the_threshold_is_white():
+    levels = np.full(EVERYWHERE.shape, GREY, np.float32)
+    levels[9:12] = np.reshape([1.1, 1.48, 1.1], (3, 1, 1))
+    white = whiteness(levels, 0.5, 0.8) > 0
+    assert white[10].all()
+    assert white.sum() == white[10].size
+
+
 def test_a_ventricle_is_filled_and_a_sulcus_is_not():
     levels = white_matter_with_a_sulcus()
     levels[24:31, :12, 6:13] = FLUID
