@@ -12,6 +12,9 @@ from retinobids.volume.segmentation.tissues import FLUID, GREY, WHITE
 SEED_FROM_MIDLINE_MM = 14.0
 OWNERS: dict[Hemi, int] = {"L": 1, "R": 2}
 FOREIGN = 3
+# A speck of fluid in the calcarine sulcus has white matter close on both sides, and filling it
+# would join the banks. Those in S1 and Lyon are smaller than this. So small a horn is a pocket.
+SMALLEST_VENTRICLE_MM3 = 10.0
 # A blade that peaks below this level is sharpened further, and fully so `DIM_FADE` below it, at the
 # usual threshold. The added gain of 1 was chosen on S1 and Lyon: 2.5 made blades out of noise.
 DIM_BLADE_LEVEL, DIM_FADE = 1.8, 0.3
@@ -54,7 +57,8 @@ def fill_ventricles(
     size, white = (
         np.bincount(around[part], minlength=count + 1) for part in (shell, shell & (score > 0))
     )
-    is_ventricle = white > 0.4 * size
+    volumes_mm3 = np.bincount(pools[pools > 0], minlength=count + 1) * voxel_size_mm**3
+    is_ventricle = (white > 0.4 * size) & (volumes_mm3 >= SMALLEST_VENTRICLE_MM3)
     ventricles = dilated(is_ventricle[pools], reach // 2)
     return np.where(ventricles, np.float32(1), score)
 

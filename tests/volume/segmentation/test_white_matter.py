@@ -43,6 +43,14 @@ def test_a_ventricle_is_filled_and_a_sulcus_is_not():
     assert np.array_equal(white, white_matter_with_a_sulcus() == WHITE)
 
 
+def test_a_speck_of_fluid_in_a_narrow_sulcus_is_no_ventricle():
+    levels = np.full(EVERYWHERE.shape, WHITE, np.float32)
+    levels[10:13, :, 8:] = GREY
+    levels[11, 9:11, 12] = FLUID
+    white = fill_ventricles(levels - 1.5, levels, EVERYWHERE, 0.8) > 0
+    assert np.array_equal(white, levels == WHITE)
+
+
 def test_a_hollow_that_hangs_from_a_sulcus_is_filled():
     score = white_matter_with_a_sulcus() - 1.5
     score[24:29, 8:13, 8:13] = score[13:24, 10, 10] = -0.5
