@@ -11,6 +11,8 @@ from scipy import ndimage
 from retinobids.core.compiled import compiled
 
 PRIORITY_LEVELS = 256
+# False bridges and the walls of holes are too thin to have voxels this far from their surface.
+BULK_DEPTH_VOXELS = 3
 ANY_CONTACT = np.ones((3, 3, 3), bool)
 
 # A voxel's surroundings are 27 bits, numbered in C order.
@@ -60,9 +62,16 @@ def _cheaper_than(limit: float, changes: np.ndarray, cost: np.ndarray) -> np.nda
 
 
 def _priorities(region: np.ndarray, cost: np.ndarray) -> np.ndarray:
-    """Thick and certain parts are grown first, so that fronts meet where they are neither."""
+    """Thick and certain parts are grown first, so that fronts meet where they are neither.
+
+    The bulk is grown by depth alone. Led by the noise in `cost`, a front can tangle until no voxel
+    of it is simple, which leaves a cut through a solid lobe.
+    """
     support = ndimage.uniform_filter(np.where(region, np.minimum(cost, 1), 0).astype(np.float32), 3)
-    level = (support + np.clip(cost, 0, 1)) / 2 * (PRIORITY_LEVELS - 1)
+    depth = ndimage.distance_transform_cdt(region, "taxicab")
+    half = PRIORITY_LEVELS // 2
+    shallow = (support + np.clip(cost, 0, 1)) / 2 * (half - 1)
+    level = np.where(depth >= BULK_DEPTH_VOXELS, half + np.minimum(depth, half - 1), shallow)
     return np.where(region, level.astype(np.int16), np.int16(-1))
 
 

@@ -84,3 +84,10 @@ def test_nothing_and_single_voxels_survive():
     assert not repaired(mask).any()
     mask[0, 1, 2] = True
     assert np.array_equal(repaired(mask), mask)
+
+
+def test_noise_in_the_certainty_never_cuts_a_solid():
+    solid = np.pad(np.ones((40, 40, 40), bool), 1)
+    for seed in range(4):
+        certainty = np.abs(np.random.default_rng(seed).normal(0.5, 0.15, solid.shape))
+        assert np.array_equal(correct_topology(solid, certainty), solid)
