@@ -55,7 +55,9 @@ class Declaration:
 
     @property
     def allowed(self) -> str:
-        """The values of a choice, a switch or a number, in words."""
+        """The values of a setting, in words."""
+        if self.kind is str:
+            return "text"
         if self.choices or self.kind is bool:
             return " or ".join(self.choices or ("true", "false"))
         noun, digits = ("a whole number", ",.0f") if self.kind is int else ("a number", "g")

@@ -1,8 +1,19 @@
 """What is known of maps that were fitted elsewhere."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
 
+from retinobids.core.cortex import Hemi
 from retinobids.core.settings import Checked, setting
+
+Space = Literal["fsnative", "T1w", "fsaverage"]
+MapFiles = Mapping[Hemi, Mapping[str, Path]]
+
+
+def _file(what: str) -> Any:
+    return setting(None, f"The file of {what}, as a [pattern](../inputs.md#naming-the-files).")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,3 +29,54 @@ class MapSettings(Checked):
     stimulus_radius_deg: float | None = setting(
         None, "How far from fixation the stimulus reached.", above=0, most=110
     )
+    select: str | None = setting(
+        None, "Use only the files whose path holds this text, such as `run-01`. `*` is any text."
+    )
+    angle_file: str | None = _file("polar angles")
+    eccentricity_file: str | None = _file("eccentricities")
+    x_file: str | None = _file("horizontal positions")
+    y_file: str | None = _file("vertical positions")
+    size_file: str | None = _file("pRF sizes")
+    r2_file: str | None = _file("the variance explained")
+    weight_file: str | None = _file("any other confidence")
+    space: Literal["fsnative", "t1w", "fsaverage"] | None = setting(
+        None, "Where the maps lie, if their names do not say it."
+    )
+    degrees_per_unit: float | None = setting(
+        None,
+        "What eccentricity, x, y and size are multiplied by. For pixels, it is the stimulus's "
+        "width in degrees over its width in pixels.",
+        above=0,
+    )
+    angle_unit: Literal["degrees", "radians"] | None = setting(
+        None, "The unit of the angles, in place of that of `--angle-convention`."
+    )
+    angle_zero: Literal["right", "up", "left", "down"] | None = setting(
+        None, "Where their 0 lies, likewise."
+    )
+    angle_direction: Literal["ccw", "cw"] | None = setting(None, "How they grow, likewise.")
+    signed_angles: bool | None = setting(
+        None,
+        "False if a right hemisphere's angles count from 0 to 180 into the left hemifield. If "
+        "unset, `neuropythy` takes them so when most are positive.",
+    )
+    flip: Literal["horizontal", "vertical", "both"] | None = setting(
+        None, "Exchanges left and right, or up and down, once the convention has been applied."
+    )
+
+
+@dataclass(frozen=True)
+class MapLayout:
+    """How a participant's imported maps lie in their files.
+
+    Attributes
+    ----------
+    parts
+        By hemisphere and quantity: a variable's name, or a volume's number from 1.
+    masks
+        prfprepare's lists of the vertices that were fitted.
+    """
+
+    space: Space = "fsnative"
+    parts: Mapping[Hemi, Mapping[str, str]] = field(default_factory=dict)
+    masks: Mapping[Hemi, tuple[Path, ...]] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
+from retinobids.records.imported import MapFiles, MapLayout
 from retinobids.records.sources import (
     BidsFile,
     FieldSource,
@@ -72,7 +73,7 @@ class Plan:
     map_files
         For each hemisphere, the imported maps by quantity.
     fsaverage_spheres
-        For series on fsaverage: its own spheres, if the subjects folder has them.
+        For series or maps on fsaverage: its own spheres, if the subjects folder has them.
     protocol_files
         The protocol, and the aperture movies that it names.
     """
@@ -89,7 +90,8 @@ class Plan:
     fieldmap_files: tuple[BidsFile, ...] = ()
     corrections: tuple[PlannedCorrection | None, ...] = ()
     slice_timing: bool = True
-    map_files: Mapping[Hemi, Mapping[str, Path]] = field(default_factory=dict)
+    map_files: MapFiles = field(default_factory=dict)
+    map_layout: MapLayout = field(default_factory=MapLayout)
     angle_convention: str | None = None
     fsaverage_spheres: Mapping[Hemi, Path] = field(default_factory=dict)
     protocol_files: tuple[Path, ...] = ()
@@ -106,7 +108,7 @@ class Plan:
     @property
     def uses_voxels(self) -> bool:
         """Whether voxels will be assigned to the surfaces."""
-        return any(len(run.shape) == 4 for run in self.runs)
+        return self.map_layout.space == "T1w" or any(len(run.shape) == 4 for run in self.runs)
 
     @property
     def anatomy_files(self) -> tuple[Path, ...]:
@@ -118,6 +120,7 @@ class Plan:
     def functional_files(self) -> tuple[Path, ...]:
         """What the maps are made from, beside the anatomy and the stimuli."""
         paths: list[Path | None] = [p for files in self.map_files.values() for p in files.values()]
+        paths += [path for masks in self.map_layout.masks.values() for path in masks]
         for run in self.runs:
             paths += [run.path, *run.sidecars]
             if run.preprocessed:

@@ -39,12 +39,16 @@ class BidsFile:
 
 @dataclass(frozen=True)
 class HemisphereFiles:
-    """One hemisphere's surface files, in FreeSurfer's format or GIFTI."""
+    """One hemisphere's surface files, in FreeSurfer's format or GIFTI.
+
+    With a `thickness`, `white` is CAT12's central surface, and there is no `pial`.
+    """
 
     white: Path
     pial: Path | None
     sphere: Path | None = None
     sphere_sym: Path | None = None
+    thickness: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ class SurfaceSource:
         fMRIPrep's transform from FreeSurfer's scanner frame to its own T1w.
     """
 
-    kind: Literal["freesurfer", "fmriprep"]
+    kind: Literal["freesurfer", "fmriprep", "cat12"]
     folder: Path
     hemispheres: Mapping[Hemi, HemisphereFiles]
     orig: Path | None = None

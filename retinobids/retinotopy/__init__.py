@@ -1,3 +1,3 @@
 """From responses to visual field maps and named areas."""
 
-__all__ = ["estimate", "haemodynamics", "schira"]
+__all__ = ["estimate", "haemodynamics", "imported", "schira"]

@@ -31,6 +31,18 @@ RUNS_MISSING = FindingKind(
     "Some runs are absent from the version of the data that is used, and were left out.",
     "Run fMRIPrep on them, or fetch them.",
 )
+T1W_FROM_UNIT1 = FindingKind(
+    "t1w-from-unit1",
+    "note",
+    "An MP2RAGE's uniform image stands in for the T1w.",
+)
+FMRIPREP_T1W_MISSING = FindingKind(
+    "fmriprep-t1w-missing",
+    "warning",
+    "fMRIPrep's runs lie on a T1w that was not found. It is a note if the participant's images "
+    "suggest only one frame.",
+    "If it took the anatomy from elsewhere, link that output as derivatives/smriprep.",
+)
 RAW_RUNS_USED = FindingKind(
     "raw-runs-used",
     "note",
@@ -50,7 +62,7 @@ START_TIME_ASSUMED = FindingKind(
 FSAVERAGE_MISSING = FindingKind(
     "fsaverage-missing",
     "warning",
-    "Runs on fsaverage were read at the density of fsaverage5.",
+    "Runs or maps on fsaverage were read at the density of fsaverage5.",
     "Copy that mesh's folder there from FreeSurfer.",
 )
 NAN_VOXELS = FindingKind(
@@ -64,6 +76,24 @@ UNSIGNED_ANGLES = FindingKind(
     "unsigned-angles",
     "note",
     "A right hemisphere's imported angles were read as counting into the left hemifield.",
+    "If they are signed, say so with `maps: {signed_angles: true}` in --config.",
+)
+ECCENTRICITY_UNITS = FindingKind(
+    "eccentricity-units",
+    "warning",
+    "Imported eccentricities are too large or too small to be degrees of visual angle.",
+    "Under `maps:` in --config, give `degrees_per_unit` if so, and else `stimulus_radius_deg`.",
+)
+MAPS_RESAMPLED = FindingKind(
+    "maps-resampled",
+    "note",
+    "Imported maps were brought to the participant's surfaces from volumes or from fsaverage.",
+)
+VOLUMES_MISPLACED = FindingKind(
+    "volumes-misplaced",
+    "warning",
+    "The best fits in imported volumes lie beside the cortex, and not on it.",
+    "Volumes are taken as they lie, so register them to the T1w first.",
 )
 HEMISPHERE_WITHOUT_MAPS = FindingKind(
     "hemisphere-without-maps",

@@ -4,6 +4,7 @@ import codecs
 import errno
 import json
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,14 @@ _POINTERS = {
     b"/annex/objects/": "Fetch it with `datalad get` or `git annex get`.",
     b"version https://git-lfs": "Fetch it with `git lfs pull`.",
 }
+# SMB's Minshall and French form, that of Windows' Services for Unix, and Cygwin's two.
+_FLATTENED_LINKS = {
+    rb"XSym\n\d{4}\n[0-9a-fA-F]{32}\n([^\n]+)": "utf-8",
+    rb"IntxLNK\x01(.+)": "utf-16-le",
+    rb"!<symlink>\xff\xfe(.+)": "utf-16-le",
+    rb"!<symlink>(.+)": "utf-8",
+}
+_LONGEST_LINK_BYTES = 2048
 _SYSTEM_FAULTS = (errno.EIO, errno.ESTALE, errno.ENOMEM, errno.EMFILE)
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, zlib.error, ExpatError, BadZipFile)
 
@@ -43,12 +52,30 @@ def require_file(path: Path) -> Path:
         raise InputError(path, "it is a folder, not a file", "Name the file itself.")
     with reading(path, "a file"), path.open("rb") as stream:
         start = stream.read(32)
+    if linked := flattened_link(path):
+        raise MissingInputError(
+            path,
+            f"it is what is left of a link to {linked}, after a copy through a network share",
+            "Put a copy of that file in its place.",
+        )
     if not start and path.suffix not in (".yaml", ".yml"):
         raise InputError(path, "the file is empty", "Copy or download it again.")
     for pointer, remedy in _POINTERS.items():
         if start.startswith(pointer):
             raise MissingInputError(path, "it is a placeholder without content", remedy)
     return path
+
+
+def flattened_link(path: Path) -> str | None:
+    """Return the target of a link that a share or another system has turned into a small file."""
+    if not path.is_file() or path.stat().st_size > _LONGEST_LINK_BYTES:
+        return None
+    with reading(path, "a file"):
+        content = path.read_bytes()
+    for pattern, encoding in _FLATTENED_LINKS.items():
+        if found := re.match(pattern, content, re.DOTALL):
+            return found[1].decode(encoding, "replace").strip("\0\ufeff")
+    return None
 
 
 def has_content(path: Path) -> bool:

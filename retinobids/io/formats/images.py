@@ -126,7 +126,8 @@ def _open(path: Path) -> Any:
         if path.suffix in (".mgz", ".mgh"):
             # nibabel would unpack the whole file to reach a footer that is not needed.
             with _stream(path) as stream:
-                header = MGHHeader(stream.read(header_dtype.itemsize))
+                # FreeSurfer 8 keeps an intent in the upper three bytes of the version.
+                header = MGHHeader(bytes(3) + stream.read(header_dtype.itemsize)[3:])
         elif isinstance(image := nib.load(path), nib.Nifti1Image):
             stored: Any = image.dataobj
             header = image.header.copy()  # Loading has moved these fields to the array.

@@ -60,6 +60,14 @@ def vertex_data_shape(path: Path) -> tuple[int, int]:
     return shapes[0][0], sum(columns for _, columns in shapes)
 
 
+def is_curvature_file(path: Path) -> bool:
+    """Tell FreeSurfer's format for values at vertices, which has no extension, by its start."""
+    if not path.is_file():
+        return False
+    with reading(path, "a file"), path.open("rb") as stream:
+        return stream.read(3) == _CURVATURE_MAGIC
+
+
 def read_vertex_data(path: Path) -> np.ndarray:
     """Return (vertices, frames) float32, in Fortran order, from GIFTI, MGH or a curvature file."""
     require_file(path)

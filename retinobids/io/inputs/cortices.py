@@ -13,7 +13,12 @@ from retinobids.core.findings.anatomy import NO_PIAL_SURFACE, SPHERE_NOT_FETCHED
 from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.io.formats.images import read_header
-from retinobids.io.formats.surfaces import StoredSurface, read_surface, surface_to_scanner
+from retinobids.io.formats.surfaces import (
+    StoredSurface,
+    read_surface,
+    read_vertex_data,
+    surface_to_scanner,
+)
 from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.io.inputs.fmriprep import read_surface_transform
 from retinobids.io.inputs.freesurfer import find_template_spheres
@@ -46,11 +51,12 @@ def read_cortices(source: SurfaceSource) -> StoredCortices:
     """Return both hemispheres, having checked that each one's files belong together."""
     findings: list[Finding] = []
     whites = {hemi: read_surface(files.white) for hemi, files in source.hemispheres.items()}
-    # fMRIPrep has moved its GIFTI surfaces onto its T1w, whatever their headers still say.
-    frame = np.eye(4) if source.kind == "fmriprep" else whites["L"].to_scanner
+    # fMRIPrep has moved its GIFTI surfaces onto its T1w, whatever their headers still say,
+    # and CAT12 makes its own there.
+    frame = whites["L"].to_scanner if source.kind == "freesurfer" else np.eye(4)
     cortices = {}
     for hemi, files in source.hemispheres.items():
-        common = None if source.kind == "fmriprep" else frame
+        common = frame if source.kind == "freesurfer" else None
         cortices[hemi] = _hemisphere(hemi, files, whites[hemi], common, findings)
     to_scanner = [] if frame is None else [frame]
     if source.orig:
@@ -115,7 +121,12 @@ def _hemisphere(
             return None
 
     mesh = Mesh(vertices(white), white.mesh.faces)
-    if files.pial:
+    if files.thickness:
+        depth_mm = np.nan_to_num(belonging(read_vertex_data(files.thickness), files.thickness))
+        outwards = np.sign(np.sum(mesh.face_area_vectors() * mesh.vertices[mesh.faces[:, 0]]))
+        half_mm = outwards * mesh.vertex_normals * depth_mm[:, :1] / 2
+        mesh, pial_mm = Mesh(mesh.vertices - half_mm, mesh.faces), mesh.vertices + half_mm
+    elif files.pial:
         pial_mm = belonging(vertices(read_surface(files.pial)), files.pial)
         thickness_mm = np.median(np.linalg.norm(pial_mm - mesh.vertices, axis=1))
         if thickness_mm > _THICKEST_CORTEX_MM:

@@ -58,6 +58,16 @@ def find_fmriprep(bids_dir: Path, given: Path | None) -> Path | None:
     return folder / "fmriprep" if (folder / "fmriprep").is_dir() else folder
 
 
+def find_smriprep(bids_dir: Path, fmriprep_dir: Path | None) -> list[Path]:
+    """Return sMRIPrep's folders. fMRIPrep does not copy the anatomy that it takes from them."""
+    parents = [bids_dir / "derivatives"]
+    parents += [fmriprep_dir.parent, fmriprep_dir / "sourcedata"] if fmriprep_dir else []
+    folders = [path for parent in parents for path in sorted(parent.glob("*/"), reverse=True)]
+    found = [path for path in folders if path.name.lower().startswith("smriprep")]
+    # Its output folder may hold `smriprep` and `freesurfer`.
+    return [path / "smriprep" if (path / "smriprep").is_dir() else path for path in found]
+
+
 @dataclass(frozen=True)
 class FmriprepAnatomy:
     """fMRIPrep's T1w, and what lies on it.
@@ -75,7 +85,7 @@ class FmriprepAnatomy:
 
 
 class FmriprepIndex:
-    """One participant's files in fMRIPrep's output."""
+    """One participant's files in the output of fMRIPrep, or of sMRIPrep."""
 
     def __init__(self, root: Path, label: str) -> None:
         self.root = root

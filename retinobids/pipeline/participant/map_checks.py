@@ -30,7 +30,12 @@ APERTURE_KEYS = dict.fromkeys(
     "the orientation of the apertures in the protocol's file, which must be (frames, rows, "
     "columns) with the first row at the top, as the participant saw them",
 )
-IMPORTED_KEYS = dict.fromkeys(SWEEP_KEYS, "--angle-convention, and the stimulus given to the fit")
+IMPORTED_KEYS = {
+    "mirror": "--angle-convention (`mrvista` has y down, and `mrvista-up` up). If the fit had a "
+    "mirrored stimulus, undo that with `maps: {flip: vertical}` or `horizontal` in --config",
+    "offset": "--angle-convention, or give `angle_zero` under `maps:` in --config",
+    "eccentricity": "which file holds eccentricity, and the stimulus given to the fit",
+}
 
 
 def with_checks(estimate: MapEstimate, plan: Plan, cortices: Mapping[Hemi, Cortex]) -> MapEstimate:

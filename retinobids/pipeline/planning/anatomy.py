@@ -8,13 +8,14 @@ import numpy as np
 
 from retinobids.core.errors import InputError, MissingInputError, suggestion
 from retinobids.core.findings.anatomy import T1W_CHOSEN, T1W_FROM_FREESURFER, T1W_UNUSABLE
+from retinobids.core.findings.dataset import FMRIPREP_T1W_MISSING, T1W_FROM_UNIT1
 from retinobids.core.findings.finding import Finding
-from retinobids.io.formats.files import require_file
+from retinobids.io.formats.files import has_content, require_file
 from retinobids.io.formats.images import read_header
 from retinobids.io.inputs.dataset import ParticipantIndex, magnitude_images
 from retinobids.io.inputs.entities import Query
 from retinobids.io.inputs.filters import select
-from retinobids.io.inputs.fmriprep import FmriprepAnatomy, FmriprepIndex
+from retinobids.io.inputs.fmriprep import FmriprepAnatomy, FmriprepIndex, find_smriprep
 from retinobids.io.inputs.freesurfer import find_subject, find_surfaces, subjects_folders
 from retinobids.pipeline.options import Options
 from retinobids.records.sources import BidsFile, SurfaceSource, TissueMaps
@@ -49,11 +50,14 @@ def find_anatomy(
     """
     findings: list[Finding] = []
     derived: FmriprepAnatomy | None = None
-    if fmriprep and (images := fmriprep.t1w_images()):
+    if index := _anatomy_index(options.bids_dir, raw.label, fmriprep):
+        images = index.t1w_images()
         if len(images) > 1:
             images = select(images, t1w_filter, options.bids_filter_file, "T1w image")
-        derived = fmriprep.anatomy(_choose_t1w(images, None, sessions, findings))
-    surfaces = _surfaces(options, raw.label, fmriprep, derived, sessions, not surfaces_suffice)
+        derived = index.anatomy(_choose_t1w(images, None, sessions, findings))
+    surfaces = _surfaces(
+        options, raw.label, index or fmriprep, derived, sessions, not surfaces_suffice
+    )
     orig = surfaces.orig if surfaces else None
     if derived:
         t1w: Path | None = derived.t1w
@@ -63,6 +67,17 @@ def find_anatomy(
     elif t1w := orig:
         message = f"sub-{raw.label} has no T1w image, so FreeSurfer's {t1w.name} stands in for it."
         findings.append(T1W_FROM_FREESURFER.found(message))
+    elif images := magnitude_images(raw.images("anat", "UNIT1")):
+        t1w = _choose_t1w(images, None, sessions, findings).path
+        message = f"sub-{raw.label} has no T1w image, so {t1w.name} stands in for it."
+        findings.append(T1W_FROM_UNIT1.found(message))
+    if (
+        t1w
+        and not derived
+        and fmriprep
+        and any("T1w" in each for each in fmriprep.series().values())
+    ):
+        findings.append(_foreign_t1w(t1w, orig, raw))
     try:
         findings += read_header(t1w).findings if t1w else ()
     except InputError as error:
@@ -78,6 +93,30 @@ def find_anatomy(
     return PlannedAnatomy(t1w, surfaces, tissue_maps, tuple(findings))
 
 
+def _anatomy_index(
+    bids_dir: Path, label: str, fmriprep: FmriprepIndex | None
+) -> FmriprepIndex | None:
+    """Return fMRIPrep's files if they include a T1w, and else sMRIPrep's."""
+    if fmriprep and fmriprep.t1w_images():
+        return fmriprep
+    for folder in find_smriprep(bids_dir, fmriprep.root if fmriprep else None):
+        index = FmriprepIndex(folder, label)
+        # Only fMRIPrep's runs make it worth fetching.
+        if any(fmriprep or has_content(image.path) for image in index.t1w_images()):
+            return index
+    return None
+
+
+def _foreign_t1w(t1w: Path, orig: Path | None, raw: ParticipantIndex) -> Finding:
+    """Say that fMRIPrep's T1w is missing. It is a warning if its frame could be another."""
+    in_doubt = len(magnitude_images(raw.images("anat", "T1w"))) > 1
+    if orig and has_content(t1w):
+        apart_mm = np.linalg.norm(read_header(t1w).centre_mm - read_header(orig).centre_mm)
+        in_doubt = in_doubt or bool(apart_mm > _SAME_CENTRE_MM)
+    message = f"fMRIPrep's output has no T1w, so its runs are taken to lie on {t1w.name}."
+    return FMRIPREP_T1W_MISSING.found(message, level=None if in_doubt else "note")
+
+
 def _surfaces(
     options: Options,
     label: str,
@@ -88,7 +127,7 @@ def _surfaces(
 ) -> SurfaceSource | None:
     given = options.fs_subjects_dir
     folders = subjects_folders(options.bids_dir, given, fmriprep.root if fmriprep else None)
-    subject = find_subject(folders, label, sessions)
+    subject = find_subject(folders, label, sessions, is_given=bool(given))
     if given and subject is None:
         raise MissingInputError(
             given,
@@ -98,8 +137,8 @@ def _surfaces(
     gifti = derived.surfaces if derived else None
     if subject:
         try:
-            source = find_surfaces(subject, needs_pial=needs_pial)
-            if derived and derived.to_t1w:
+            source = find_surfaces(subject, label, needs_pial=needs_pial)
+            if derived and derived.to_t1w and source.kind == "freesurfer":
                 return replace(source, to_t1w=require_file(derived.to_t1w))
             # Without the transform, only fMRIPrep's own copies are known to lie on its T1w.
             if given or not gifti:

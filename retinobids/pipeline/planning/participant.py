@@ -12,6 +12,7 @@ from retinobids.core.errors import (
 from retinobids.core.findings.anatomy import SURFACES_FROM_T1W
 from retinobids.core.findings.finding import Finding
 from retinobids.core.findings.outputs import SESSIONS_SELECTED
+from retinobids.io.config import load_settings
 from retinobids.io.inputs.dataset import (
     ParticipantIndex,
     participant_labels,
@@ -20,18 +21,22 @@ from retinobids.io.inputs.dataset import (
 from retinobids.io.inputs.entities import Query, matches
 from retinobids.io.inputs.filters import read_filters, select
 from retinobids.io.inputs.fmriprep import SPACES, FmriprepIndex, find_fmriprep
-from retinobids.io.inputs.maps.files import find_maps
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.planning.anatomy import find_anatomy
 from retinobids.pipeline.planning.corrections import plan_corrections
 from retinobids.pipeline.planning.functional import plan_functional
+from retinobids.pipeline.planning.imported import plan_imported
 from retinobids.pipeline.planning.runs import FoundRun, find_runs
 from retinobids.records.plan import Plan, name_sessions
+from retinobids.records.settings import Settings
 from retinobids.records.sources import BidsFile
 
 
-def plan_participant(options: Options, label: str) -> Plan:
-    """Return what will be read for a participant, or raise an error that names what is missing."""
+def plan_participant(options: Options, label: str, settings: Settings | None = None) -> Plan:
+    """Return what will be read for a participant, or raise an error that names what is missing.
+
+    `settings` take the place of those in the options' file.
+    """
     options = _with_absolute_paths(options)
     filters = read_filters(options.bids_filter_file)
     raw = ParticipantIndex(options.bids_dir, label)
@@ -66,11 +71,7 @@ def plan_participant(options: Options, label: str) -> Plan:
         findings=anatomy.findings,
     )
     if options.maps_dir:
-        alone = set(participant_labels(options.bids_dir)) <= {label}
-        files = find_maps(
-            options.maps_dir, label, options.session_labels, options.angle_convention, alone=alone
-        )
-        plan = replace(plan, source="maps", map_files=files)
+        plan = plan_imported(plan, options, (settings or load_settings(options.config)).maps)
     elif options.reads_runs:
         plan = plan_functional(plan, options, found, chosen, raw, fmriprep, _usable_spaces(plan))
     findings = [*plan.findings, *_check_anatomy(plan, options), *_selection_findings(plan)]
@@ -131,7 +132,7 @@ def _usable_spaces(plan: Plan) -> Sequence[str]:
 
 def _check_anatomy(plan: Plan, options: Options) -> list[Finding]:
     who = options.bids_dir / f"sub-{plan.label}"
-    if plan.surfaces is None and plan.source == "maps":
+    if plan.surfaces is None and plan.source == "maps" and plan.map_layout.space == "fsnative":
         raise MissingInputError(
             who,
             "there are no FreeSurfer surfaces, which imported maps lie on",

@@ -5,6 +5,7 @@ from collections import Counter
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.retinotopy.stimulus.blocks import Apertures, Block, Wedge
 
+_MAKERS = {"freesurfer": "FreeSurfer", "fmriprep": "fMRIPrep's GIFTI", "cat12": "CAT12"}
 _METHODS = {"phase": "phase (Fourier analysis)", "prf": "prf (population receptive fields)"}
 
 
@@ -12,9 +13,9 @@ def describe_plan(plan: Plan) -> str:
     """Return what was found for a participant and what would be done."""
     lines = [f"T1w: {plan.t1w or 'none'}", f"Surfaces: {_surfaces(plan)}"]
     if plan.source == "maps":
-        lines.append("Imported maps:")
+        lines.append(f"Imported maps, in {plan.map_layout.space} space:")
         lines += [
-            f"  {hemi} {quantity}: {path}"
+            f"  {hemi} {quantity}: {path}:{plan.map_layout.parts[hemi][quantity]}".rstrip(":")
             for hemi, files in plan.map_files.items()
             for quantity, path in files.items()
         ]
@@ -67,7 +68,7 @@ def describe_block(block: Block) -> str:
 def _surfaces(plan: Plan) -> str:
     if plan.surfaces is None:
         return "to be built from the T1w" + (" and its tissue maps" if plan.tissue_maps else "")
-    maker = "FreeSurfer" if plan.surfaces.kind == "freesurfer" else "fMRIPrep's GIFTI"
+    maker = _MAKERS[plan.surfaces.kind]
     registered = all(files.sphere for files in plan.surfaces.hemispheres.values())
     how = "registered to fsaverage" if registered else "to be registered by their folds"
     return f"{plan.surfaces.folder} ({maker}, {how})"

@@ -46,6 +46,7 @@ def _surfaces(result: ParticipantResult) -> str:
     return {
         "freesurfer": "Cortical surfaces were reconstructed by FreeSurfer (Fischl, 2012).",
         "fmriprep": "Cortical surfaces were FreeSurfer's (Fischl, 2012), as fMRIPrep stores them.",
+        "cat12": "Cortical surfaces were made by CAT12.",
         "t1w": f"{built}.",
         "tissue maps": f"{built}, guided by fMRIPrep's tissue maps.",
     }[result.surface_origin]

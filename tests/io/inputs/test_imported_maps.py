@@ -1,10 +1,19 @@
+import gzip
+from itertools import product
+
+import nibabel as nib
 import numpy as np
 import pytest
 
 from retinobids.core.errors import InputError, MissingInputError, UsageError
-from retinobids.pipeline.participant.maps import import_maps
+from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.pipeline.participant.imported import checked_import, import_maps
+from retinobids.pipeline.planning.dataset import check_dataset
+from retinobids.pipeline.planning.participant import plan_participant
 from retinobids.records.imported import MapSettings
+from retinobids.records.settings import Settings
 from tests.support import small_datasets as small
+from tests.support.matlab import save_mat
 from tests.support.small_datasets import stored_cortices
 
 COUNT = 642
@@ -14,6 +23,8 @@ X = {"L": [12**0.5, 2], "R": [-(12**0.5), -2]}
 UP = np.array([2, -(12**0.5)])
 RADIANS = {hemi: np.radians(angles) for hemi, angles in OURS.items()}
 BIDS = "sub-01/func/sub-01_hemi-{hemi}_space-fsnative_desc-{name}_statmap.func.gii"
+FROM_TOP = {"L": [60, 150], "R": [-60, -150]}
+PRFANALYZE = "analysis-01/sub-01/ses-1/sub-01_ses-1_task-polar_run-01_hemi-{hemi}_{name}.nii.gz"
 FREESURFER = "sub-01/{prefix}.{name}.mgz"
 
 
@@ -24,21 +35,51 @@ def dataset(tmp_path_factory):
     return root
 
 
-def write_maps(folder, pattern, hemis="LR", fill=np.nan, **maps):
+def write_map(path, values):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".gz":
+        nib.save(nib.Nifti2Image(np.reshape(values, (len(values), 1, 1, -1)), np.eye(4)), path)
+    elif path.suffix == ".npy":
+        np.save(path, values)
+    elif path.suffix in (".gii", ".mgz", ".mgh"):
+        small.write_values(path, values)
+    else:
+        nib.freesurfer.write_morph_data(path, values)
+
+
+def write_maps(folder, pattern, hemis="LR", fill=np.nan, count=COUNT, **maps):
     """Write maps that cover only the first vertices."""
     for name, values in maps.items():
         for hemi in hemis:
             patch = np.array(values[hemi] if isinstance(values, dict) else values, float)
             path = folder / pattern.format(hemi=hemi, prefix=small.PREFIXES[hemi], name=name)
-            small.write_values(path, np.r_[patch, np.full(COUNT - len(patch), fill)])
+            write_map(path, np.r_[patch, np.full(count - len(patch), fill)])
 
 
-def load(dataset, folder, **options):
-    plan = small.plan_of(dataset, maps_dir=folder, **options)
+def imported(dataset, folder, stated=None, **options):
+    settings = Settings(maps=MapSettings(**stated or {}))
+    chosen = small.options_for(dataset, maps_dir=folder, **options)
+    check_dataset(chosen)
+    plan = plan_participant(chosen, "01", settings)
     cortices, findings = stored_cortices(plan)
     assert (plan.source, small.codes([*plan.findings, *findings], "warning")) == ("maps", [])
-    found = import_maps(plan, cortices, MapSettings())
+    return import_maps(plan, cortices, settings.maps)
+
+
+def load(dataset, folder, stated=None, **options):
+    found = imported(dataset, folder, stated, **options)
     return {hemi: maps.visual_field for hemi, maps in found.hemispheres.items()}, found.findings
+
+
+def assert_quadrants(estimate, size=None):
+    for hemi, maps in estimate.hemispheres.items():
+        assert np.flatnonzero(maps.visual_field.valid).tolist() == [0, 1]
+        np.testing.assert_allclose(maps.visual_field.angle_deg[:2], OURS[hemi], atol=1e-3)
+        np.testing.assert_allclose(maps.visual_field.eccentricity_deg[:2], 4, atol=1e-5)
+        if size:
+            np.testing.assert_allclose(maps.extras["size"][:2], size, atol=1e-5)
+            np.testing.assert_allclose(maps.extras["r2"][:2], 0.5, atol=1e-5)
+    assert small.codes(estimate.findings, "warning") == []
 
 
 @pytest.mark.parametrize(
@@ -58,14 +99,37 @@ def load(dataset, folder, **options):
             {"angle": {h: -a % (2 * np.pi) for h, a in RADIANS.items()}, "eccen": [4, 4]},
         ),
         ("prfvista", FREESURFER, {"angle": RADIANS, "angle_adj": [0, 0], "eccen": [4, 4]}),
-        ("samsrf", "{prefix}_pRF_{name}.gii", {"pol": OURS, "ecc": [4, 4]}),
+        ("samsrf", "{prefix}_pRF_{name}.gii", {"pol": OURS, "ecc": [3.5, 3.5]}),
+        (
+            "samsrf",
+            "{prefix}_pRF_{name}.gii",
+            {"x0": X, "y0": UP, "r^2": [0.5, 0.5], "nr^2": [0.9, 0.9], "noise_ceiling": [1, 1]},
+        ),
+        ("mrvista-up", FREESURFER, {"x0": X, "y0": UP}),
+        ("mrvista-up", FREESURFER, {"angle": RADIANS, "eccen": [4, 4]}),
+        ("nyu", FREESURFER, {"angle_adj": FROM_TOP, "eccen": [4, 4]}),
+        ("neuropythy", FREESURFER, {"angle_adj": FROM_TOP, "eccen": [4, 4], "x": X, "y": -UP}),
+        ("prfanalyze", PRFANALYZE, {"centerx0": X, "centery0": -UP, "theta": [0, 0]}),
+        ("prfpy", "sub-01/{prefix}/{name}.npy", {"x": X, "y": UP}),
+        (
+            "neuropythy",
+            "sub-01/surf/{prefix}.{name}",
+            {"inferred_angle": [60, 150], "inferred_eccen": [4, 4], "benson14_angle": [9, 9]},
+        ),
+        (
+            "deepretinotopy",
+            "sub-01/deepRetinotopy/sub-01.{name}_model.{prefix}.native.func.gii",
+            {
+                "predicted_polarAngle": {"L": [30, 300], "R": [150, 240]},
+                "predicted_eccentricity": [4, 4, -1],
+                "fs_predicted_eccentricity": [9, 9],
+            },
+        ),
     ],
 )
-@pytest.mark.parametrize("fill", [np.nan, 0])
-def test_each_quadrant_arrives_in_our_convention(
-    dataset, tmp_path, convention, pattern, maps, fill
-):
-    write_maps(tmp_path, pattern, fill=fill, **maps)
+def test_each_quadrant_arrives_in_our_convention(dataset, tmp_path, convention, pattern, maps):
+    write_maps(tmp_path, pattern, "L", np.nan, **maps)
+    write_maps(tmp_path, pattern, "R", 0, **maps)
     found, findings = load(dataset, tmp_path, angle_convention=convention)
     for hemi, field_map in found.items():
         np.testing.assert_allclose(field_map.angle_deg[:2], OURS[hemi], atol=1e-3)
@@ -88,13 +152,11 @@ def test_confidence_becomes_an_inverse_variance(dataset, tmp_path, name, values)
 @pytest.mark.parametrize(("name", "values"), [("r2", [0.3, 0.1]), ("vexpl", [30, 10])])
 def test_a_stated_threshold_and_radius_are_honoured(dataset, tmp_path, name, values):
     write_maps(tmp_path, BIDS, polarangle=OURS, eccentricity=[4, 4], **{name: values})
-    plan = small.plan_of(dataset, maps_dir=tmp_path)
-    cortices = stored_cortices(plan)[0]
-    found = import_maps(plan, cortices, MapSettings(threshold=0.2, stimulus_radius_deg=8))
+    found = imported(dataset, tmp_path, {"threshold": 0.2, "stimulus_radius_deg": 8})
     assert np.flatnonzero(found.hemispheres["L"].visual_field.valid).tolist() == [0]
     assert found.eccentricity_range_deg == (0, 8)
     with pytest.raises(UsageError, match=r"Give 0\.2 for 20%"):
-        import_maps(plan, cortices, MapSettings(threshold=20))
+        imported(dataset, tmp_path, {"threshold": 20})
 
 
 def test_one_hemisphere_is_enough_and_predictions_are_not_measurements(dataset, tmp_path):
@@ -113,8 +175,17 @@ def test_one_hemisphere_is_enough_and_predictions_are_not_measurements(dataset, 
         (None, BIDS, {"polarangle": OURS, "ecc": [300, 400]}, InputError, "degrees of visual"),
         (None, BIDS, {"polarangle": OURS, "ecc": [0, 0]}, InputError, "no vertex"),
         (None, BIDS, {"polarangle": OURS}, MissingInputError, "maps of angle only"),
-        (None, BIDS, {"polrangle": OURS}, MissingInputError, "Did you mean"),
+        (None, BIDS, {"polrangle": OURS}, MissingInputError, "polrangle.*`angle_file`"),
         (None, FREESURFER, {"angle": OURS, "ecc": [4, 4]}, UsageError, "is not guessed"),
+        (
+            None,
+            PRFANALYZE.replace("_{n", "_desc-V1_{n"),
+            {"x0": X, "y0": UP},
+            UsageError,
+            "guessed",
+        ),
+        ("analyzeprf", FREESURFER, {"ang": OURS, "ecc": [40, 40]}, UsageError, "degrees_per_unit"),
+        ("prfpy", "sub-01/{name}.mgz", {"x": X, "y": UP}, InputError, "gives no hemisphere"),
         ("neuropithy", BIDS, {}, UsageError, "Did you mean 'neuropythy'"),
         ("samsrf", FREESURFER, {"a_pol": OURS, "b_pol": OURS, "ecc": [4]}, InputError, "several"),
     ],
@@ -143,3 +214,197 @@ def test_surfaces_and_maps_are_all_that_a_dataset_needs(tmp_path):
     (root / "sub-01/anat/sub-01_T1w.nii.gz").touch()
     plan = small.plan_of(root, maps_dir=tmp_path / "maps")
     assert (plan.t1w, small.codes(plan.findings, "note")) == (None, ["t1w-unusable"])
+
+
+def padded(values, fill=0.0):
+    return np.r_[values, np.full(COUNT - len(values), fill)]
+
+
+def both(values):
+    return np.concatenate([padded(values[h] if isinstance(values, dict) else values) for h in "LR"])
+
+
+@pytest.mark.parametrize("version", ["7", "7.3"])
+@pytest.mark.parametrize("form", ["srf", "roi", "bilateral", "analyzeprf", "mrvista"])
+def test_results_in_matlab_files(dataset, tmp_path, form, version):
+    folder, convention, stated = tmp_path / "sub-01", "samsrf", {}
+    labels = ["R^2", "x0", "y0", "Sigma", "nR^2"]
+    data = {hemi: np.array([[0.5] * 2, X[hemi], UP, [1.5] * 2, [0.9] * 2]) for hemi in "LR"}
+    if form in ("srf", "roi"):
+        for hemi, prefix in small.PREFIXES.items():
+            srf = {"Values": labels, "Data": np.array([padded(row) for row in data[hemi]])}
+            srf |= {"Data": data[hemi][:, ::-1], "Roi": np.array([2, 1])} if form == "roi" else {}
+            save_mat(folder / f"{prefix}_pRF_Gaussian.mat", {"Srf": srf}, version)
+            series = {"Values": ["Volume #1", "Volume #2"], "Data": np.ones((2, COUNT))}
+            save_mat(folder / f"{prefix}_pRF.mat", {"Srf": series}, version)
+    elif form == "bilateral":
+        srf = {"Values": labels, "Data": np.hstack([*data.values()]), "Nvert_Lhem": COUNT}
+        srf["Roi"] = np.array([1, 2, COUNT + 1, COUNT + 2])
+        save_mat(folder / "bi_pRF.mat", {"Srf": srf}, version)
+    elif form == "analyzeprf":
+        convention, stated = form, {"degrees_per_unit": 0.1}
+        maps = {"ang": both(OURS) % 360, "ecc": both([40, 40]), "rfsize": both([15, 15])}
+        save_mat(folder / "fit.mat", {"results": maps | {"R2": both([50, 50])}}, version)
+    else:
+        convention = form
+        model = {"x0": both(X), "y0": both(-UP), "sigma": {"major": both([1.5, 1.5])}}
+        model |= {"rss": both([3, 3]), "rawrss": both([6, 6])}
+        grid = {"analysis": {"x0": np.arange(9), "y0": np.arange(9)}}
+        save_mat(folder / "results.mat", {"results": {"model": [model], "params": grid}}, version)
+    assert_quadrants(imported(dataset, tmp_path, stated, angle_convention=convention), size=1.5)
+
+
+def test_the_user_may_name_files_units_and_directions(dataset, tmp_path):
+    for hemi in "LR":
+        turned = np.radians(-90 - np.array(OURS[hemi]))  # Clockwise from the bottom.
+        columns = [padded(values) for values in (turned, [8, 8], [3, 3], [0.5, 0.5])]
+        write_map(tmp_path / f"subj01/fit{hemi}.nii.gz", np.column_stack(columns))
+    quantities = enumerate(("angle", "eccentricity", "size", "r2"), 1)
+    stated = {f"{name}_file": f"subj{{sub}}/fit{{hemi}}.nii.gz:{k}" for k, name in quantities}
+    with pytest.raises(UsageError, match="is not guessed"):
+        imported(dataset, tmp_path, stated)
+    stated |= {"angle_unit": "radians", "angle_zero": "down", "angle_direction": "cw"}
+    stated |= {"degrees_per_unit": 0.5}
+    assert_quadrants(imported(dataset, tmp_path, stated), size=1.5)
+    flipped = load(dataset, tmp_path, stated | {"flip": "horizontal"})[0]
+    np.testing.assert_allclose(flipped["L"].angle_deg[:2], OURS["R"], atol=1e-3)
+    with pytest.raises(InputError, match="holds 4 maps"):
+        imported(dataset, tmp_path, stated | {"angle_file": "fit{hemi}.nii.gz"})
+    with pytest.raises(MissingInputError, match=r"maps\.size_file.*Did you mean 'subj01/fit"):
+        imported(dataset, tmp_path, stated | {"size_file": "subj01/fat{hemi}.nii.gz"})
+
+
+def test_one_of_several_fits_is_selected_with_its_own_size(dataset, tmp_path):
+    maps = {"centerx0": X, "centery0": -UP, "r2": [0.5, 0.5]}
+    write_maps(tmp_path, PRFANALYZE, **maps, sigmamajor=[1.5, 1.5], sigmaminor=[1, 1])
+    write_maps(tmp_path, PRFANALYZE.replace("run-01", "run-02"), **maps, sigmamajor=[3, 3])
+    with pytest.raises(InputError, match=r"several maps of x.*select"):
+        imported(dataset, tmp_path, angle_convention="prfanalyze")
+    found = imported(dataset, tmp_path, {"select": "run-01"}, angle_convention="prfanalyze")
+    assert_quadrants(found, size=1.5)
+
+
+def test_prfprepares_lists_place_the_vertices_that_were_fitted(dataset, tmp_path):
+    folder = tmp_path / "prfanalyze-vista"
+    maps = {"centerx0": {h: X[h][::-1] for h in X}, "centery0": -UP[::-1]}
+    write_maps(folder, PRFANALYZE, count=2, **maps)
+    with pytest.raises(InputError, match=r"2 values.*maskinfo"):
+        imported(dataset, folder, angle_convention="prfanalyze")
+    small.write_json(folder / "analysis-01/options.json", {"prfprepareAnalysis": "02"})
+    for analysis, hemi, place in product((1, 2), "LR", (0, 1)):
+        func = tmp_path / f"prfprepare/analysis-0{analysis}/sub-01/ses-1/func"
+        small.write_json(
+            func / f"sub-01_ses-1_hemi-{hemi}_desc-V{place}-wang_maskinfo.json",
+            {"roiIndBold": [place], "roiIndFsnative": [1 - place if analysis == 2 else place]},
+        )
+    assert_quadrants(imported(dataset, folder, angle_convention="prfanalyze"))
+
+
+def test_freesurfer_8_keeps_an_intent_in_the_version(dataset, tmp_path):
+    write_maps(tmp_path, FREESURFER, x=X, y=UP)
+    for path in tmp_path.rglob("*.mgz"):
+        path.write_bytes(gzip.compress(b"\0\0\2\1" + gzip.decompress(path.read_bytes())[4:]))
+    assert_quadrants(imported(dataset, tmp_path, angle_convention="prfpy"))
+
+
+def test_angles_that_are_stated_to_be_signed_stay_ipsilateral(dataset, tmp_path):
+    write_maps(tmp_path, FREESURFER, angle=[60, 150], eccen=[4, 4])
+    assert "signed_angles" in load(dataset, tmp_path, angle_convention="neuropythy")[1][0].message
+    found, findings = load(
+        dataset, tmp_path, {"signed_angles": True}, angle_convention="neuropythy"
+    )
+    assert (found["R"].angle_deg[:2].tolist(), findings) == (OURS["L"], ())
+
+
+@pytest.mark.parametrize(
+    ("median", "stated", "is_doubted"),
+    [
+        (30, {}, True),
+        (0.3, {}, True),
+        (30, {"stimulus_radius_deg": 55}, False),
+        (30, {"degrees_per_unit": 0.1}, False),
+        (10, {"stimulus_radius_deg": 8}, True),
+    ],
+)
+def test_eccentricity_in_another_unit_is_caught(dataset, tmp_path, median, stated, is_doubted):
+    write_maps(tmp_path, BIDS, polarangle=OURS, eccentricity=[median] * 2)
+    assert ("eccentricity-units" in small.codes(load(dataset, tmp_path, stated)[1])) == is_doubted
+
+
+def test_fits_to_noise_are_kept_but_not_called_ipsilateral(dataset, tmp_path):
+    _, y, z = small.unit_sphere()[0].T
+    rng, is_visual = np.random.default_rng(0), y < -0.4
+    upwards = np.where(is_visual, -80 * z, rng.uniform(-180, 180, COUNT))
+    r2 = np.where(is_visual, 0.6, rng.uniform(0, 0.04, COUNT))
+    angles = {"L": upwards, "R": 180 - upwards}
+    write_maps(tmp_path, BIDS, polarangle=angles, eccentricity=8 + 7 * y, r2=r2)
+    plan = small.plan_of(dataset, maps_dir=tmp_path)
+    found = checked_import(plan, stored_cortices(plan)[0], MapSettings())
+    assert found.hemispheres["L"].visual_field.valid.all() and found.findings == ()
+
+
+def volumes(folder, shift_mm=(0, 0, 0)):
+    """Write pyprf's volumes, whose x and y are a tenth of the scanner's x and z."""
+    points = nib.affines.apply_affine(small.T1W_AFFINE, np.moveaxis(np.indices((56, 36, 34)), 0, 3))
+    radii = [
+        np.linalg.norm((points - c) / small.RADII_MM, axis=3) for c in small.CENTRES_MM.values()
+    ]
+    is_cortex = np.abs(np.min(radii, axis=0) - 1.08) < 0.15
+    maps = {"x_pos": points[..., 0] / 10, "y_pos": points[..., 2] / 10, "SD": 1.5}
+    maps["R2"] = 0.5 + small.noise(is_cortex.shape) / 1e4 - 0.01
+    affine = nib.affines.from_matvec(np.eye(3), shift_mm) @ small.T1W_AFFINE
+    for name, values in maps.items():
+        small.write_image(folder / f"sub-01/pRF_results_{name}.nii.gz", values * is_cortex, affine)
+
+
+def test_volumes_are_sampled_through_the_cortex_and_held_against_it(tmp_path):
+    dataset = small.small_dataset(tmp_path / "bids", runs=(), protocol=None)
+    volumes(tmp_path)
+    found = imported(dataset, tmp_path, angle_convention="pyprf")
+    assert small.codes(found.findings) == ["maps-resampled"]
+    for hemi, maps in found.hemispheres.items():
+        x, _, z = (small.surface_mm(hemi, "white") + small.surface_mm(hemi, "pial")).T / 20
+        field = maps.visual_field
+        seen = field.eccentricity_deg * np.exp(1j * np.radians(field.angle_deg))
+        np.testing.assert_allclose(seen, x + 1j * z, atol=0.06)
+        np.testing.assert_allclose(maps.extras["size"], 1.5, atol=1e-4)
+    volumes(tmp_path, (0, 0, 6))
+    (warning,) = load(dataset, tmp_path, angle_convention="pyprf")[1][1:]
+    assert warning.code == "volumes-misplaced" and "by 6 mm" in warning.message
+
+
+def test_the_sphere_brings_maps_that_lie_on_fsaverage(dataset, tmp_path):
+    spheres = {hemi: each.sphere for hemi, each in read_fsaverage5().items()}
+    x, y = ({h: 5 + sphere[:, k] / 100 for h, sphere in spheres.items()} for k in (0, 2))
+    write_maps(tmp_path, FREESURFER, count=10_242, x=x, y=y)
+    with pytest.raises(InputError, match="space: fsaverage"):
+        imported(dataset, tmp_path, angle_convention="prfpy")
+    stated = load(dataset, tmp_path, {"space": "fsaverage"}, angle_convention="prfpy")
+    write_maps(tmp_path, BIDS.replace("fsnative", "fsaverage"), count=163_842, x=x, y=y)
+    named = load(dataset, tmp_path, {"select": "statmap"})
+    assert [small.codes(each[1], "warning") for each in (stated, named)] == [
+        [],
+        ["fsaverage-missing"],
+    ]
+    for field in (*stated[0].values(), *named[0].values()):
+        expected = np.hypot(*(5 + small.unit_sphere()[0][:, ::2].T))
+        np.testing.assert_allclose(field.eccentricity_deg, expected, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("sub-01_space-fsLR_den-32k_desc-polarangle_statmap.dscalar.nii", "CIFTI is not read"),
+        ("sub-01_hemi-L_space-fsLR_desc-polarangle_statmap.func.gii", "fsLR mesh"),
+        ("sub-01_space-MNI152NLin6Asym_desc-polarangle_statmap.nii.gz", "space MNI152NLin6Asym"),
+        ("bold/rtopy.self.lh/polar/angle.nii.gz", "FSFAST"),
+        ("prf+orig.BRIK.gz", "AFNI"),
+        ("lh.params.pkl", "format is not read"),
+        ("lh.phase.mgz", "`angle_file`"),
+    ],
+)
+def test_what_cannot_be_read_is_named_with_a_way_out(dataset, tmp_path, name, said):
+    small.write_json(tmp_path / "sub-01" / name, {})
+    with pytest.raises(MissingInputError) as caught:
+        imported(dataset, tmp_path)
+    assert f"sub-01/{name}: " in caught.value.remedy and said in caught.value.remedy

@@ -1,3 +1,3 @@
 """Maps that were fitted elsewhere."""
 
-__all__ = ["conventions", "files", "values"]
+__all__ = ["arrays", "candidates", "conventions", "files", "values"]

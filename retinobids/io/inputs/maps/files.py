@@ -1,126 +1,198 @@
-"""Finding maps that were fitted elsewhere, by the names that their programs give them."""
+"""Choosing, among a participant's files, the maps of one fit."""
 
-import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError, MissingInputError, UsageError, suggestion
 from retinobids.io.formats.files import require_file
-from retinobids.io.inputs.entities import matches, parse_name
-from retinobids.io.inputs.maps.conventions import CONVENTIONS
+from retinobids.io.inputs.entities import parse_name
+from retinobids.io.inputs.maps import names
+from retinobids.io.inputs.maps.candidates import Candidate, MapFolder
+from retinobids.io.inputs.maps.conventions import (
+    CARTESIAN,
+    CONVENTIONS,
+    POLAR,
+    Convention,
+    Pair,
+    find_convention,
+)
+from retinobids.io.inputs.maps.prfprepare import find_masks
+from retinobids.records.imported import MapFiles, MapLayout, MapSettings, Space
 
-MapFiles = Mapping[Hemi, Mapping[str, Path]]
-
-_EXTENSIONS = (".gii", ".mgz", ".mgh")
-_QUANTITIES = {
-    "angle": ("polarangle", "angle", "polar", "pol", "ang", "theta"),
-    "eccentricity": ("eccentricity", "eccen", "ecc"),
-    "x": ("x", "x0", "xpos"),
-    "y": ("y", "y0", "ypos"),
-    # Three measures of confidence, of which the first that is there is used.
-    "weight": ("weight", "weights"),
-    "snr": ("snr",),
-    "r2": ("r2", "nr2", "rsq", "vexpl", "varexp", "explained"),
-}
-_QUANTITY_OF = {word: quantity for quantity, words in _QUANTITIES.items() for word in words}
-_HEMI_OF: dict[str, Hemi] = {"lh": "L", "rh": "R", "l": "L", "r": "R", "left": "L", "right": "R"}
+# The measures of confidence, of which the first that is there is used.
+_CONFIDENCES = (("weight",), ("snr",), ("r2",), ("rss", "rawrss"))
+_NAME_THEM = "Name the files under `maps:` in --config, with `angle_file` and `eccentricity_file`"
+_BYSTANDERS = (".json", ".png", ".jpg", ".pdf", ".svg", ".html", ".log")
 
 
 def find_maps(
-    maps_dir: Path, label: str, sessions: Sequence[str], convention: str | None, *, alone: bool
-) -> MapFiles:
+    folder: MapFolder, convention_name: str | None, settings: MapSettings, *, has_surfaces: bool
+) -> tuple[MapFiles, MapLayout]:
     """Return a participant's maps by quantity, for one hemisphere or both.
 
-    They lie in or below ``sub-<label>``, or are named after the participant. If the participant
-    is the dataset's only one (`alone`), they may also lie in `maps_dir` under any name.
+    Maps on the participant's own surfaces come first if there are any (`has_surfaces`), then
+    volumes, then maps on fsaverage.
     """
-    paths = _participant_files(maps_dir, label, alone)
-    if sessions:
-        paths = [path for path in paths if _in_sessions(path.relative_to(maps_dir), sessions)]
-    candidates: dict[Hemi, dict[str, list[Path]]] = {}
-    for path in paths:
-        if kind := _classify(path.name):
-            candidates.setdefault(kind[0], {}).setdefault(kind[1], []).append(path)
-    if not candidates:
-        sought = f"sub-{label}_hemi-L_space-fsnative_desc-polarangle_statmap.func.gii"
-        raise MissingInputError(
-            maps_dir,
-            f"it has no map of sub-{label} named like {sought} or sub-{label}/lh.angle.mgz",
-            suggestion(sought, (path.name for path in paths)),
-        )
-    return {
-        hemi: _choose(candidates[hemi], hemi, convention) for hemi in HEMIS if hemi in candidates
+    convention = find_convention(convention_name)
+    named = list(folder.as_named())
+    stated = {one.quantity for one in named}
+    pairs = [pair for pair in (POLAR, CARTESIAN) if stated & set(pair)] or convention.pairs
+    spaces: list[Space] = ["fsnative", "T1w", "fsaverage"]
+    spaces = spaces if has_surfaces else spaces[1:] + spaces[:1]
+    spaces = [space for space in spaces if settings.space in (None, space.lower())]
+    seen: list[Candidate] = []
+    # Files of variables are large, and are opened only if nothing else will do.
+    for guess in (folder.by_file_name, folder.by_variable_name):
+        guessed = [one for one in guess() if one.quantity not in stated]
+        seen += named + guessed
+        # neuropythy's maps from anatomy alone may lie beside those from measurements.
+        measured = [one for one in guessed if "benson" not in one.path.name.lower()]
+        for pool in (named + measured, named + guessed):
+            for space in spaces:
+                found = [one for one in pool if one.space == space]
+                if chosen := _hemispheres(found, pairs, convention):
+                    _require_convention(chosen, convention_name, convention, settings)
+                    return _planned(chosen, space, folder)
+    raise _nothing_usable(folder, seen)
+
+
+def _hemispheres(
+    found: Sequence[Candidate], pairs: Sequence[Pair], convention: Convention
+) -> dict[Hemi, dict[str, Candidate]]:
+    held = {hemi: [one for one in found if one.hemi == hemi] for hemi in (*HEMIS, None)}
+    pair_of = {
+        hemi: next((p for p in pairs if set(p) <= {one.quantity for one in each}), None)
+        for hemi, each in held.items()
     }
-
-
-def _participant_files(maps_dir: Path, label: str, alone: bool) -> list[Path]:
-    own = [maps_dir / f"sub-{label}", maps_dir / label]
-    own += [maps_dir] if maps_dir.name == f"sub-{label}" else []
-    paths = [
-        Path(folder) / name for root in own for folder, _, names in os.walk(root) for name in names
-    ]
-    paths += [
-        path
-        for path in maps_dir.iterdir()
-        if re.search(rf"(^|[._])sub-{re.escape(label)}[._]", path.name)
-        or (alone and "sub-" not in path.name)
-    ]
-    return sorted({p for p in paths if p.suffix in _EXTENSIONS and not p.name.startswith(".")})
-
-
-def _in_sessions(path: Path, sessions: Sequence[str]) -> bool:
-    session = re.search(r"(?:^|[/_])ses-([A-Za-z0-9+]+)", path.as_posix())
-    return not session or matches({"ses": session[1]}, {"ses": tuple(sessions)})
-
-
-def _classify(name: str) -> tuple[Hemi, str] | None:
-    entities = parse_name(name)
-    # Maps with an atlas in their name are predictions from anatomy, not measurements.
-    if "atlas" in entities or entities.get("space", "fsnative") != "fsnative":
-        return None
-    stem = re.sub(r"(\.(func|shape))?\.\w+$", "", name.lower())
-    words = re.split(r"[._-]", re.sub(r"[\^²]2?", "2", stem))
-    hemis = {_HEMI_OF[word] for word in words if word in _HEMI_OF}
-    if "hemi" in entities:
-        hemis = {_HEMI_OF[word] for word in [entities["hemi"].lower()] if word in _HEMI_OF}
-    words = [word for word in words if word not in _HEMI_OF] or [""]
-    word = "".join(words[-2:]) if words[-2:] in (["x", "pos"], ["y", "pos"]) else words[-1]
-    quantity = _QUANTITY_OF.get(entities.get("desc", "").lower()) or _QUANTITY_OF.get(word)
-    return (hemis.pop(), quantity) if quantity and len(hemis) == 1 else None
-
-
-def _choose(found: dict[str, list[Path]], hemi: Hemi, convention: str | None) -> dict[str, Path]:
-    example = next(iter(found.values()))[0]
-    # Programs agree less about angles than about x and y, so those come first in foreign maps.
-    ours = (convention or "retinobids").lower() == "retinobids"
-    pairs = [("angle", "eccentricity"), ("x", "y")][:: 1 if ours else -1]
-    pair = next((pair for pair in pairs if found.keys() >= set(pair)), None)
-    if pair is None:
-        raise MissingInputError(
-            example.parent,
-            f"hemisphere {hemi} has maps of {' and '.join(found)} only",
-            "It needs polarangle and eccentricity, or x and y.",
-        )
-    confidence = [quantity for quantity in ("weight", "snr", "r2") if quantity in found][:1]
+    if not any(pair_of[hemi] for hemi in HEMIS):
+        pair = pair_of[None]
+        return dict.fromkeys(HEMIS, _choose(held[None], pair, convention)) if pair else {}
     chosen = {}
-    for quantity in (*pair, *confidence):
-        paths = found[quantity]
-        # Our own outputs hold a second copy for neuropythy, in its convention.
-        paths = [path for path in paths if ("_statmap." in path.name) == ours] or paths
-        if len(paths) > 1:
-            raise InputError(
-                example.parent,
-                f"hemisphere {hemi} has several maps of {quantity}: "
-                + ", ".join(path.name for path in paths[:5]),
-                "Keep one of them in the folder, or choose with --session-label.",
-            )
-        chosen[quantity] = require_file(paths[0])
-    if convention is None and "desc" not in parse_name(chosen[pair[0]].name):
-        raise UsageError(
-            chosen[pair[0]],
-            "it is named by another program, and its convention is not guessed",
-            f"Give --angle-convention: {', '.join(CONVENTIONS)}.",
-        )
+    for hemi in HEMIS:
+        if pair := pair_of[hemi]:
+            chosen[hemi] = _choose(held[hemi], pair, convention)
+        elif held[hemi]:
+            raise _incomplete(held[hemi])
     return chosen
+
+
+def _choose(found: Sequence[Candidate], pair: Pair, convention: Convention) -> dict[str, Candidate]:
+    def best(quantity: str, among: Sequence[Candidate]) -> list[Candidate]:
+        def rank(one: Candidate) -> tuple[object, ...]:
+            # Our own outputs hold a second copy for neuropythy, in its convention.
+            return ("_statmap." in one.path.name) != (convention.name == "retinobids"), one.rank
+
+        of_quantity = [one for one in among if one.quantity == quantity]
+        return [one for one in of_quantity if rank(one) == min(map(rank, of_quantity))]
+
+    def only(maps: list[Candidate]) -> Candidate:
+        if len(maps) > 1:
+            raise InputError(
+                maps[0].path.parent,
+                f"there are several maps of {maps[0].quantity}: {_listed(maps)}",
+                "Choose with --session-label, or with `maps: {select: TEXT}` in --config, where "
+                f"TEXT is part of the path. Or name it: `{maps[0].quantity}_file` under `maps:`.",
+            )
+        require_file(maps[0].path)
+        return maps[0]
+
+    chosen = {quantity: only(best(quantity, found)) for quantity in pair}
+    fits = {None, *(one.fit for one in chosen.values())}
+    alike = [one for one in found if one.fit in fits]
+    named = [one for one in found if one.fit is None]
+    choices = ((group, among) for among in (named, alike, found) for group in _CONFIDENCES)
+    for group, among in choices:
+        if all(best(quantity, among) for quantity in group):
+            chosen |= {quantity: only(best(quantity, among)) for quantity in group}
+            break
+    # These are only passed on, so those of another fit are left alone.
+    for quantity in {"size", "r2", "snr"} - chosen.keys():
+        if len(maps := best(quantity, alike if fits != {None} else found)) == 1:
+            chosen[quantity] = only(maps)
+    return {quantity: chosen[quantity] for quantity in names.QUANTITIES if quantity in chosen}
+
+
+def _require_convention(
+    chosen: dict[Hemi, dict[str, Candidate]],
+    name: str | None,
+    convention: Convention,
+    settings: MapSettings,
+) -> None:
+    first = next(iter(next(iter(chosen.values())).values()))
+    desc = parse_name(first.path.name).get("desc", "").lower()
+    # prfanalyze's NIfTI files have a region as their desc.
+    is_ours = desc in names.QUANTITIES[first.quantity] or (desc and ".nii" not in first.path.name)
+    is_stated = settings.angle_zero and settings.angle_direction
+    if not (name or is_ours or (is_stated if first.quantity == "angle" else first.fit is None)):
+        raise UsageError(
+            first.path,
+            "it is named by another program, and its convention is not guessed",
+            f"Give --angle-convention: {', '.join(CONVENTIONS)}. With `retinobids`, y is up.",
+        )
+    if convention.in_pixels and not settings.degrees_per_unit:
+        raise UsageError(
+            first.path,
+            f"{convention.name} gives eccentricity and size in pixels of its stimulus",
+            "Under `maps:` in --config, give `degrees_per_unit`: the stimulus's width in degrees "
+            "over its width in pixels, or 1 if the maps have been converted.",
+        )
+
+
+def _planned(
+    chosen: dict[Hemi, dict[str, Candidate]], space: Space, folder: MapFolder
+) -> tuple[MapFiles, MapLayout]:
+    files = {hemi: {k: one.path for k, one in maps.items()} for hemi, maps in chosen.items()}
+    parts = {hemi: {k: one.part for k, one in maps.items()} for hemi, maps in chosen.items()}
+    masks = {hemi: find_masks(next(iter(files[hemi].values())), folder.label) for hemi in files}
+    return files, MapLayout(space, parts, masks)
+
+
+def _incomplete(maps: Sequence[Candidate]) -> MissingInputError:
+    quantities = " and ".join(dict.fromkeys(one.quantity for one in maps))
+    who = f"hemisphere {maps[0].hemi} has" if maps[0].hemi else "there are"
+    return MissingInputError(
+        maps[0].path.parent,
+        f"{who} maps of {quantities} only: {_listed(maps)}",
+        f"It needs polar angle and eccentricity, or x and y, in one space. {_NAME_THEM}.",
+    )
+
+
+def _nothing_usable(folder: MapFolder, seen: Sequence[Candidate]) -> MissingInputError:
+    """Say of each file why it was passed over."""
+    if seen:
+        return _incomplete([one for one in seen if one.hemi == seen[0].hemi])
+    if not folder.paths:
+        selected = "the session or `maps.select` leaves no file" if folder.everything else ""
+        beside = folder.everything or folder.root.iterdir()
+        return MissingInputError(
+            folder.root,
+            selected or f"it has no folder sub-{folder.label}, and no file with that in its name",
+            suggestion(f"sub-{folder.label}", (str(folder.relative(path)) for path in beside)),
+        )
+    by_reason: dict[str, list[Path]] = {}
+    for path in [p for p in folder.paths if p.suffix not in _BYSTANDERS] or folder.paths:
+        reason = names.why_unread(folder.relative(path))
+        if reason is None and path.suffix == ".mat":
+            reason = (
+                "They hold no angle and eccentricity, or x and y, with a value for each vertex. "
+                "Save volumes as NIfTI, or name the variables, as in `angle_file: a.mat:fit.ang`"
+            )
+        unnamed = f"They are not named like lh.angle.mgz or rh_x0.gii. {_NAME_THEM}"
+        by_reason.setdefault(reason or unnamed, []).append(path)
+    lines = (
+        f"\n  {_some([str(folder.relative(path)) for path in paths])}: {reason}."
+        for reason, paths in by_reason.items()
+    )
+    fault = f"none of its files is a map of sub-{folder.label} that can be read"
+    return MissingInputError(folder.root, fault, "These were passed over:" + "".join(lines))
+
+
+def _listed(maps: Sequence[Candidate]) -> str:
+    apart = len({one.path.parent for one in maps}) > 1
+    places = [(one.path if apart else one.path.name, one.part) for one in maps]
+    return _some(list(dict.fromkeys(f"{path}:{part}".rstrip(":") for path, part in places)))
+
+
+def _some(texts: Sequence[str]) -> str:
+    return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")

@@ -1,0 +1,122 @@
+"""Maps that were fitted elsewhere, on the participant's surfaces."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from retinobids.core.cortex import HEMIS, Cortex, Hemi
+from retinobids.core.errors import InputError
+from retinobids.core.findings.dataset import (
+    FSAVERAGE_MISSING,
+    HEMISPHERE_WITHOUT_MAPS,
+    MAPS_RESAMPLED,
+    VOLUMES_MISPLACED,
+)
+from retinobids.core.findings.finding import Finding
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.core.volume import Volume
+from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.io.inputs.cortices import read_sphere
+from retinobids.io.inputs.maps.arrays import common_grid
+from retinobids.io.inputs.maps.values import read_maps
+from retinobids.pipeline.participant.map_checks import with_checks
+from retinobids.records.imported import MapSettings
+from retinobids.records.plan import Plan
+from retinobids.retinotopy import imported
+from retinobids.retinotopy.estimate import HemisphereMaps, MapEstimate
+
+Maps = dict[Hemi, HemisphereMaps]
+# One person's measured volumes gain under 0.01 as they lie, and 0.04 to 0.3 if moved by 3 to 6 mm.
+_MISPLACED_GAIN = 0.1
+
+
+def checked_import(
+    plan: Plan, cortices: Mapping[Hemi, Cortex], settings: MapSettings
+) -> MapEstimate:
+    """Return the imported maps with their checks, for which fits to noise do not count."""
+    estimate = import_maps(plan, cortices, settings)
+    clear = {
+        hemi: imported.only_where(maps, imported.well_fitted(maps.visual_field.weight))
+        for hemi, maps in estimate.hemispheres.items()
+        if settings.threshold is None
+    }
+    checked = with_checks(
+        replace(estimate, hemispheres=clear or estimate.hemispheres), plan, cortices
+    )
+    return replace(checked, hemispheres=estimate.hemispheres)
+
+
+def import_maps(plan: Plan, cortices: Mapping[Hemi, Cortex], settings: MapSettings) -> MapEstimate:
+    """Return the imported maps of both hemispheres; one that has none is NaN throughout."""
+    counts = {hemi: cortex.white.vertex_count for hemi, cortex in cortices.items()}
+    maps, findings = read_maps(plan, counts, settings)
+    if plan.map_layout.space == "T1w":
+        maps = _from_volumes(plan, maps, cortices, findings)
+    elif plan.map_layout.space == "fsaverage":
+        maps = _from_fsaverage(plan, maps, cortices, findings)
+    for hemi in HEMIS:
+        nothing = np.full(counts[hemi], np.nan)
+        field = VisualFieldMap(nothing, nothing, np.zeros(counts[hemi]))
+        extras = dict.fromkeys(next(iter(maps.values())).extras, nothing)
+        maps.setdefault(hemi, HemisphereMaps(visual_field=field, extras=extras))
+        if not maps[hemi].visual_field.valid.any():
+            message = f"--maps-dir holds no estimate for hemisphere {hemi}, so it gets no areas."
+            findings.append(HEMISPHERE_WITHOUT_MAPS.found(message, hemi=hemi))
+    if not any(each.visual_field.valid.any() for each in maps.values()):
+        fault = "none of its estimates lies on the cortex"
+        raise InputError(plan.functional_files[0], fault, VOLUMES_MISPLACED.remedy)
+    radius_deg = settings.stimulus_radius_deg
+    return MapEstimate(
+        method="imported",
+        hemispheres={hemi: maps[hemi] for hemi in HEMIS},
+        eccentricity_range_deg=(0.0, radius_deg) if radius_deg else None,
+        findings=tuple(findings),
+    )
+
+
+def _from_volumes(
+    plan: Plan, maps: Maps, cortices: Mapping[Hemi, Cortex], findings: list[Finding]
+) -> Maps:
+    grids = {}
+    for hemi in maps:
+        header = common_grid(plan.map_files[hemi])
+        grids[hemi] = Volume(np.zeros(header.shape[:3], np.uint8), header.affine)
+    message = "The imported volumes were taken to lie on the T1w, and sampled through the cortex."
+    findings.append(MAPS_RESAMPLED.found(message))
+    first = next(iter(maps))
+    weight = maps[first].visual_field.weight
+    shift_mm, gain = imported.offset_from_cortex(weight, grids[first], cortices.values())
+    if gain > _MISPLACED_GAIN:
+        message = (
+            f"Moving the imported volumes by {np.linalg.norm(shift_mm):.0f} mm would bring "
+            f"another {gain:.0%} of their best fits onto the cortex."
+        )
+        findings.append(VOLUMES_MISPLACED.found(message))
+    return {hemi: imported.from_voxels(maps[hemi], grids[hemi], cortices[hemi]) for hemi in maps}
+
+
+def _from_fsaverage(
+    plan: Plan, maps: Maps, cortices: Mapping[Hemi, Cortex], findings: list[Finding]
+) -> Maps:
+    if plan.fsaverage_spheres:
+        spheres = {hemi: read_sphere(path) for hemi, path in plan.fsaverage_spheres.items()}
+    else:
+        spheres = {hemi: np.asarray(each.sphere) for hemi, each in read_fsaverage5().items()}
+    message = "Each vertex takes the imported value that is nearest to it on fsaverage's sphere."
+    findings.append(MAPS_RESAMPLED.found(message))
+    counts = {hemi: len(each.visual_field.weight) for hemi, each in maps.items()}
+    if any(count > len(spheres[hemi]) for hemi, count in counts.items()):
+        message = (
+            "The subjects folder has no fsaverage, so only the 10,242 vertices a hemisphere that "
+            "it shares with fsaverage5 are used, and maps are coarser."
+        )
+        findings.append(FSAVERAGE_MISSING.found(message))
+    placed = {}
+    for hemi, count in counts.items():
+        if (own := cortices[hemi].sphere) is None:
+            fault = "it lies on fsaverage, and the participant has no registration to that"
+            raise InputError(plan.functional_files[0], fault, "Give FreeSurfer's sphere.reg.")
+        # Each of fsaverage's meshes starts with the vertices of the coarser ones.
+        placed[hemi] = imported.from_sphere(maps[hemi], spheres[hemi][:count], own)
+    return placed

@@ -1,0 +1,117 @@
+"""Maps that were fitted elsewhere, brought from voxels or from another mesh to the cortex."""
+
+from collections.abc import Callable, Iterable
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from retinobids.core.cortex import Cortex
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.core.volume import Volume
+from retinobids.retinotopy.estimate import HemisphereMaps
+
+# Shares of the way from the white to the pial surface. Both ends mix in other tissue.
+DEPTHS = (0.25, 0.5, 0.75)
+# Fits to noise have an R² under 0.1 where the best have 0.5 or more, a weight ten times theirs.
+_WELL_FITTED_SHARE = 0.1
+_SHIFTS_MM = range(-12, 13, 2)
+_PROBED_VOXELS = 2000
+# Responses reach about a voxel beyond the grey matter.
+_NEAR_MM = 2.0
+
+
+def well_fitted(weight: np.ndarray) -> np.ndarray:
+    """Return where weights are clear of those that noise gets, as judged from the best."""
+    known = weight > 0
+    best = np.percentile(weight[known], 99) if known.any() else np.inf
+    return weight >= _WELL_FITTED_SHARE * best
+
+
+def from_voxels(maps: HemisphereMaps, grid: Volume, cortex: Cortex) -> HemisphereMaps:
+    """Return the weighted mean, through the cortex, of maps on the voxels of `grid`.
+
+    A vertex has an estimate if its own voxel has one, or half of what is interpolated.
+    """
+    white = cortex.white.vertices
+    places = [grid.to_voxel(white + depth * (cortex.pial_mm - white)).T for depth in DEPTHS]
+
+    def sampled(values: np.ndarray, at: list[np.ndarray] = places, order: int = 1) -> np.ndarray:
+        volume = np.nan_to_num(values).astype(np.float32).reshape(grid.shape, order="F")
+        means = [ndimage.map_coordinates(volume, p, order=order, mode="grid-constant") for p in at]
+        return np.array(means, np.float64).mean(axis=0)
+
+    field = maps.visual_field
+    share, weight = sampled(field.valid), sampled(field.weight)
+    kept = ((share >= 0.5) | (sampled(field.valid, places[1:2], 0) > 0)) & (weight > 0)
+
+    def mean(values: np.ndarray, weights: np.ndarray = field.weight) -> np.ndarray:
+        total = sampled(weights * np.isfinite(values))
+        return sampled(weights * values) / np.where(kept & (total > 0), total, np.nan)
+
+    radians = np.radians(field.angle_deg)
+    return HemisphereMaps(
+        visual_field=VisualFieldMap(
+            np.degrees(np.arctan2(mean(np.sin(radians)), mean(np.cos(radians)))),
+            mean(field.eccentricity_deg),
+            np.where(kept, weight, 0.0),
+        ),
+        extras={
+            name: mean(values, field.weight if name == "size" else field.valid)
+            for name, values in maps.extras.items()
+        },
+    )
+
+
+def from_sphere(maps: HemisphereMaps, points: np.ndarray, own: np.ndarray) -> HemisphereMaps:
+    """Return the value of the nearest of a sphere's `points` at each of `own`, which may be NaN."""
+    placed = np.isfinite(own).all(axis=1)
+    nearest = KDTree(points).query(np.nan_to_num(own[placed]))[1]
+
+    def taken(values: np.ndarray) -> np.ndarray:
+        whole = np.full(len(own), np.nan)
+        whole[placed] = values[nearest]
+        return whole
+
+    return _each(maps, taken)
+
+
+def only_where(maps: HemisphereMaps, kept: np.ndarray) -> HemisphereMaps:
+    """Return the maps without an estimate but where `kept`."""
+    return _each(maps, lambda values: np.where(kept, values, np.nan))
+
+
+def offset_from_cortex(
+    weight: np.ndarray, grid: Volume, cortices: Iterable[Cortex]
+) -> tuple[np.ndarray, float]:
+    """Return the shift in mm that brings most of the best voxels to the cortex, and its gain.
+
+    The gain is the share of those voxels that it brings there, less that of no shift.
+    """
+    best = np.flatnonzero(well_fitted(weight))
+    if not best.size or np.ptp(weight[best]) == 0:  # Without weights there are no best voxels.
+        return np.zeros(3), 0.0
+    best = best[np.argsort(weight[best], kind="stable")[-_PROBED_VOXELS:]]
+    points = grid.to_world(np.column_stack(np.unravel_index(best, grid.shape, order="F")))
+    middle = np.vstack([cortex.midthickness.vertices for cortex in cortices])
+    low = middle.min(axis=0) - 2 * _NEAR_MM
+    occupied = np.zeros((np.ptp(middle, axis=0) + 4 * _NEAR_MM).astype(int) + 1, np.float32)
+    occupied[tuple(np.rint(middle - low).astype(int).T)] = 1
+    near = ndimage.distance_transform_edt(occupied == 0) <= _NEAR_MM
+    shifts = np.array(sorted(product(_SHIFTS_MM, repeat=3), key=np.linalg.norm), float)
+    shares = np.array(
+        [ndimage.map_coordinates(near, (points + s - low).T, order=0).mean() for s in shifts]
+    )
+    return shifts[shares.argmax()], float(shares.max() - shares[0])
+
+
+def _each(maps: HemisphereMaps, change: Callable[[np.ndarray], np.ndarray]) -> HemisphereMaps:
+    field = maps.visual_field
+    weight = np.nan_to_num(change(field.weight))
+    return HemisphereMaps(
+        visual_field=VisualFieldMap(
+            change(field.angle_deg), change(field.eccentricity_deg), weight
+        ),
+        extras={name: change(values) for name, values in maps.extras.items()},
+    )
