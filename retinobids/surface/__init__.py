@@ -8,6 +8,7 @@ __all__ = [
     "geodesics",
     "gradients",
     "grid",
+    "inflation",
     "linear",
     "patch",
     "registration",

@@ -3,18 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from retinobids.core.mesh import Mesh
-from retinobids.surface.patch import neighbour_mean
 
 # With these counts two hemispheres with ten maps each take about 6 MB.
 MAX_PATCH_VERTICES = 45_000
 MAX_OTHER_VERTICES = 8_000
-INFLATION_ROUNDS = 90
-INFLATION_STEP_MM2 = 1.2
-MOMENTUM = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +38,6 @@ def lighten(hemisphere: Mesh, patch_indices: np.ndarray) -> LightMesh:
     inner = faces.max(axis=1) < len(in_patch)
     mesh = Mesh(hemisphere.vertices[kept], np.vstack([faces[inner], faces[~inner]]))
     return LightMesh(mesh, kept, len(in_patch), int(inner.sum()))
-
-
-def inflate(mesh: Mesh) -> np.ndarray:
-    """Return the vertices smoothed until the sulci lie open."""
-    mean = neighbour_mean(mesh)
-    # Steps shrink where the mesh is coarse, so that all parts are smoothed over a like distance.
-    local_mm2 = np.maximum(mean @ (mean @ mesh.vertex_areas), 1e-9)
-    step = np.minimum(INFLATION_STEP_MM2 / local_mm2, 1)
-    smooth = sparse.diags_array(step) @ mean + sparse.diags_array(1 + MOMENTUM - step)
-    smooth = smooth.tocsr().astype(np.float32)
-
-    def smoothed(points: np.ndarray) -> np.ndarray:
-        earlier = points = points.astype(np.float32)
-        for _ in range(INFLATION_ROUNDS):
-            earlier, points = points, smooth @ points - MOMENTUM * earlier
-        return points
-
-    once = smoothed(mesh.vertices)
-    # Smoothing shrinks the poles too; the smooth part of what it took away is given back.
-    return once + smoothed(mesh.vertices - once)
 
 
 def _thinned(indices: np.ndarray, count: int) -> np.ndarray:

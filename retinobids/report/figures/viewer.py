@@ -10,10 +10,11 @@ import numpy as np
 from retinobids.core.areas import AREA_COLOURS
 from retinobids.core.cortex import HEMI_NAMES
 from retinobids.report.drawing.flat_maps import HemisphereView
-from retinobids.report.drawing.light_mesh import inflate, lighten
+from retinobids.report.drawing.light_mesh import lighten
 from retinobids.report.drawing.scales import Scale, percentile
 from retinobids.report.drawing.shading import fold_greys
 from retinobids.report.page import Widget
+from retinobids.surface.inflation import inflate
 
 STEP_MM = 0.02
 NO_COLOUR = 255

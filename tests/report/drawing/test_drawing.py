@@ -10,6 +10,7 @@ from retinobids.report.drawing.flat_canvas import FlatCanvas, MeshRaster
 from retinobids.report.drawing.legends import wheel
 from retinobids.report.drawing.shading import GYRUS_GREY, fold_greys
 from retinobids.report.figures.slices import cross_section
+from retinobids.surface.inflation import inflate
 from tests.support.reports import mapped_participant
 
 # Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB.
@@ -103,5 +104,5 @@ def test_a_light_mesh_is_bounded_and_keeps_its_patch_first(monkeypatch, most):
     assert np.isin(light.indices[: light.patch_vertices], patch).all()
     assert light.mesh.faces[: light.patch_faces].max() < light.patch_vertices
     assert light.mesh.face_areas.sum() == pytest.approx(ball.area, rel=0.1)
-    radii = np.linalg.norm(light_mesh.inflate(light.mesh), axis=1)
+    radii = np.linalg.norm(inflate(light.mesh), axis=1)
     assert 35 < radii.min() <= radii.max() < 60
