@@ -1,19 +1,22 @@
-"""The pRF fit: on measured BOLD, and beside pyprf on simulated bars.
+"""The pRF fits: on measured BOLD, on simulated compression, and for speed on simulated bars.
 
-    python benchmarks/prf.py --data FOLDER                  # the folder that holds data/szinte2024
-    python benchmarks/prf.py --pyprf ENV/bin/pyprf          # python -m venv ENV; pip install pyprf
+    python benchmarks/prf.py --data FOLDER          # the folder that holds data/szinte2024
+    python benchmarks/prf.py --pyprf ENV/bin/pyprf  # python -m venv ENV; pip install pyprf
+    python benchmarks/prf.py --baseline CHECKOUT    # the Gaussian fit of another commit
 
-Each program runs as its own process on one core, from files to files, and is charged all its CPU
-time. pyprf cannot change its haemodynamic response, so the simulation uses pyprf's. retinobids runs
-twice: given that response, and estimating it.
+For speed, each program runs as its own process on one core, from files to files, and is charged all
+its CPU time, the least of a few tries. pyprf cannot change its haemodynamic response, so the
+simulation uses pyprf's. The Gaussian model runs twice: given that response, and estimating it.
 """
 
 import argparse
+import itertools
 import os
 import resource
 import subprocess
 import sys
 import tempfile
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,40 +26,60 @@ import numpy as np
 from retinobids.core.series import RunSeries
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.fit import PrfFitter
+from retinobids.retinotopy.prf.parts import first_half
 from retinobids.retinotopy.prf.runs import clean_run
 from retinobids.retinotopy.prf.settings import PrfSettings
-from retinobids.retinotopy.stimulus.apertures import FieldGrid
+from retinobids.retinotopy.stimulus.apertures import FieldGrid, stated_radii_deg
 from retinobids.retinotopy.stimulus.bars import sweeping_bars
 
 RADIUS_DEG = 8.5
 SHAPE = (25, 20, 20)
 BARS = sweeping_bars(radius_deg=RADIUS_DEG, steps=20, blank_steps=10, step_s=1.0)
 VOLUMES = len(BARS.frames)
-RESPONSES = {"retinobids-given": Hrf(5, 0.35, 2.2), "retinobids-estimated": None}
+PYPRF_RESPONSE = Hrf(5, 0.35, 2.2)
+PROGRAMS = ("gaussian-given", "gaussian", "css-cross-validated")
+TRIES = 3
+ROOT = Path(__file__).parents[1]
 OUTPUTS = ("x_pos", "y_pos", "SD")
 
 
-def fit(series, stimulus, drift_order=None, given=None):
-    """Return the fields of all units, none being passed over as noise, and the response."""
-    grid = FieldGrid.foveated(stimulus[0].width_deg / 2, PrfSettings().pixels)
-    run = clean_run(series, stimulus, grid, drift_order=drift_order)
-    fitter = PrfFitter([run], grid, given or Hrf())
+def gaussian_fitter(runs, drift_order=None, given=None):
+    """Return a fitter of pairs of series and stimulus; it estimates a response not `given`."""
+    radii_deg = stated_radii_deg(stimulus for _, stimulus in runs)
+    grid = FieldGrid.foveated(radii_deg[1], PrfSettings().pixels)
+    options = {"drift_order": drift_order, "wedge_radii_deg": radii_deg}
+    fitter = PrfFitter([clean_run(*run, grid, **options) for run in runs], grid, given or Hrf())
     if given is None:
         fitter.estimate_hrf()
-    return fitter.fit(least_z=0), fitter.hrf
+    return fitter
 
 
-def measured(folder):
-    """Print the agreement with the authors' fits."""
-    sys.path.insert(0, str(Path(__file__).parents[1]))
+def compare_models(gaussian, least_z=0):
+    """Return the compressive fields, and both models' cross-validated R2, as the command does."""
+    # Imported here, so that a baseline without them can run this file.
+    from retinobids.retinotopy.prf.exponent_fit import compressive_fitter
+    from retinobids.retinotopy.prf.validation import cross_validated_r2
+
+    css, _ = compressive_fitter(gaussian, estimate_hrf=True)
+    first = first_half(gaussian.model, gaussian.run_of_volume, prefer_runs=True)
+    r2cv = [
+        cross_validated_r2(fitter, first, [fitter.fit(least_z, mask) for mask in (first, ~first)])
+        for fitter in (gaussian, css)
+    ]
+    return css.fit(least_z), *r2cv
+
+
+def szinte(folder):
+    """Print the agreement with the authors' fits, and compare the models."""
     from tests.support.szinte import read_szinte, variance_explained
 
     series, stimulus, theirs = read_szinte(folder)
-    ours, hrf = fit(series, stimulus, drift_order=0)
+    fitter = gaussian_fitter([(series, stimulus)], drift_order=0)
+    ours, hrf = fitter.fit(least_z=0), fitter.hrf
     good = theirs["r2"] > 0.5
     series = replace(series, data=series.data[good], offsets_s=series.offsets_s[good])
     pairs = {"x": ours.x_deg, "y": ours.y_deg, "sd": ours.size_deg}
-    print(f"Measured: {good.sum()} units with r2 above 0.5; response peaks at {hrf.peak_s:.2f} s")
+    print(f"Szinte: {good.sum()} units with r2 above 0.5; response peaks at {hrf.peak_s:.2f} s")
     for name, values in pairs.items():
         print(f"  correlation of {name}: {np.corrcoef(values[good], theirs[name][good])[0, 1]:.3f}")
     our_r2, their_r2 = (
@@ -66,6 +89,52 @@ def measured(folder):
     print(f"  median r2 under one model: ours {np.median(our_r2):.3f}", end=", ")
     print(f"theirs {np.median(their_r2):.3f} (they report {np.median(theirs['r2'][good]):.3f})")
     print(f"  units where ours is lower by over 0.001: {(our_r2 < their_r2 - 1e-3).sum()}")
+    fields, gaussian, css = compare_models(fitter)
+    for name, units in (("those", good), ("all", np.isfinite(gaussian))):
+        medians = np.median([gaussian[units], css[units], fields.exponent[units]], axis=1)
+        print(
+            "  {} units: r2cv {:.3f} (gaussian), {:.3f} (css); exponent {:.2f}".format(
+                name, *medians
+            ),
+            end="; ",
+        )
+        print(f"css is better in {np.mean((css > gaussian)[units]):.0%} of {units.sum()}")
+
+
+def kay(folder):
+    """Print what fits to the bars say of the wedge and ring runs."""
+    from tests.support.kay_runs import compare_stimuli, kay_fitters
+
+    for model, fitter in kay_fitters(folder).items():
+        print(f"Kay, {model}")
+        for name, values in compare_stimuli(fitter).items():
+            print(f"  {name}: {values.round(3)}")
+
+
+def recovery(seed):
+    """Print what comes back of known exponents and sizes, at the demo's signal and noise."""
+    from retinobids.simulate.design import wedges_and_rings
+    from tests.support.compressive import compressive_series, random_fields
+
+    bars = [((sweeping_bars(onset_s=8),), 128)] * 2
+    sweeps = [(stimulus, 104) for stimulus in wedges_and_rings().values()]
+    designs = {"bars": bars, "wedges and rings": sweeps, "both": bars + sweeps}
+    print("Medians of 3,000 simulated series; errors are absolute")
+    print("stimuli\ttrue\texponent\terror\tsize_ratio\tsize_error\tr2cv_gaussian\tr2cv_css")
+    rng = np.random.default_rng(seed)
+    for name, design in designs.items():
+        for label in (0.2, 0.4, 0.7, 1.0, "mixed"):
+            true = random_fields(3000, rng)
+            exponent = rng.uniform(0.2, 1, 3000) if label == "mixed" else label
+            runs = [(compressive_series(true, exponent, *run, rng), run[0]) for run in design]
+            found, *r2cv = compare_models(gaussian_fitter(runs))
+            ratio = found.size_deg / true[2]
+            columns = [found.exponent, abs(found.exponent - exponent), ratio, abs(ratio - 1), *r2cv]
+            print(name, label, *(f"{np.median(one):.4f}" for one in columns), sep="\t", flush=True)
+    noise = [(compressive_series(true * np.nan, 1, *run, rng), run[0]) for run in bars]
+    for runs, least_z in itertools.product([noise, noise[:1]], [PrfSettings().least_z, 0]):
+        means = np.mean(compare_models(gaussian_fitter(runs), least_z)[1:], axis=1).round(3)
+        print(f"Noise, {len(runs)} runs, least_z {least_z}: mean r2cv of the models {means}")
 
 
 def simulate(folder):
@@ -96,7 +165,12 @@ def fit_files(folder, program):
     data = nib.load(folder / "bold.nii").get_fdata(dtype=np.float32).reshape(-1, VOLUMES)
     times_s, offsets_s = np.arange(VOLUMES, dtype=float), np.full(len(data), 0.5)
     series = RunSeries(data, times_s, offsets_s, 1.0, np.empty((VOLUMES, 0)))
-    fields, _ = fit(series, (BARS,), given=RESPONSES[program])
+    start_s = time.process_time()
+    fitter = gaussian_fitter(
+        [(series, (BARS,))], given=PYPRF_RESPONSE if "given" in program else None
+    )
+    fields = compare_models(fitter)[0] if "css" in program else fitter.fit(least_z=0)
+    (folder / f"{program}_seconds.txt").write_text(f"{time.process_time() - start_s}")
     for name, values in zip(OUTPUTS, (fields.x_deg, fields.y_deg, fields.size_deg), strict=True):
         image = nib.Nifti1Image(values.reshape(SHAPE), np.eye(4))
         image.to_filename(folder / f"{program}_{name}.nii.gz")
@@ -128,34 +202,38 @@ def pyprf_config(folder):
     return path
 
 
-def cpu_seconds(command):
+def cpu_seconds(command, checkout):
     """Run a command on one thread, and return its CPU time."""
     single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    single["PYTHONPATH"] = str(checkout)
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | single)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def simulated(pyprf):
+def speed(pyprf, baseline):
     """Print each program's throughput and median errors."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         true = simulate(folder)
-        commands = {
-            name: [sys.executable, __file__, "--fit-files", folder, name] for name in RESPONSES
-        }
+        names = [*PROGRAMS, "baseline"] if baseline else PROGRAMS
+        commands = {name: [sys.executable, __file__, "--fit-files", folder, name] for name in names}
         if pyprf:
             commands["pyprf"] = [pyprf, "-config", pyprf_config(folder)]
         print(f"Simulated: {true.shape[1]} series of {VOLUMES} volumes")
-        print("program\tcpu_s\tseries_per_s\tposition_error_deg\tsize_error_deg\tsize_ratio")
+        print("program\tcpu_s\tfit_alone_s\tposition_error_deg\tsize_error_deg\tsize_ratio")
         for program, command in commands.items():
-            seconds = cpu_seconds(command)
+            tries = []
+            for _ in range(1 if program == "pyprf" else TRIES):
+                whole_s = cpu_seconds(command, baseline if program == "baseline" else ROOT)
+                inner = folder / f"{program}_seconds.txt"
+                tries.append((whole_s, float(inner.read_text()) if inner.exists() else np.nan))
             images = [nib.load(folder / f"{program}_{name}.nii.gz") for name in OUTPUTS]
             found = np.array([image.get_fdata().ravel() for image in images])
             error = np.nan_to_num(np.abs(found - true), nan=np.inf)
             medians = np.median([np.hypot(*error[:2]), error[2], found[2] / true[2]], axis=1)
-            cells = [f"{seconds:.1f}", f"{true.shape[1] / seconds:.0f}"]
+            cells = [f"{seconds:.2f}" for seconds in np.min(tries, axis=0)]
             print(program, *cells, *(f"{value:.3f}" for value in medians), sep="\t", flush=True)
 
 
@@ -165,11 +243,19 @@ if __name__ == "__main__":
     )
     parser.add_argument("--data", type=Path, default=os.environ.get("RETINOBIDS_TEST_DATA"))
     parser.add_argument("--pyprf", type=Path, help="pyprf's command, in its own environment")
+    parser.add_argument("--baseline", type=Path, help="a checkout to time beside this one")
+    parser.add_argument("--seed", type=int, default=100, help="of the simulated exponents")
+    parser.add_argument("--only", choices=["measured", "recovery", "speed"])
     parser.add_argument("--fit-files", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.fit_files:
         fit_files(Path(arguments.fit_files[0]), arguments.fit_files[1])
     else:
-        if arguments.data:
-            measured(arguments.data)
-        simulated(arguments.pyprf)
+        sys.path.insert(0, str(ROOT))
+        if arguments.data and arguments.only in (None, "measured"):
+            szinte(arguments.data)
+            kay(arguments.data)
+        if arguments.only in (None, "recovery"):
+            recovery(arguments.seed)
+        if arguments.only in (None, "speed"):
+            speed(arguments.pyprf, arguments.baseline)

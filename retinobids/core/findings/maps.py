@@ -55,6 +55,12 @@ NO_SPLIT_HALVES = FindingKind(
     "Neither half of the data covers the visual field alone.",
     "A second run of the same stimulus would give them.",
 )
+EXPONENT_POOLED = FindingKind(
+    "exponent-pooled",
+    "note",
+    "The data say little about each voxel's compressive exponent, so its map is nearly flat.",
+    "Apertures of several sizes measure it: bars of two widths, or wedges and rings.",
+)
 PRF_NOT_CONVERGED = FindingKind(
     "prf-not-converged",
     "warning",

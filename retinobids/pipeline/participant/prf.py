@@ -14,18 +14,26 @@ from retinobids.core.series import RunSeries
 from retinobids.execution.threads import thread_map
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
-from retinobids.retinotopy.assignment.maps import phase_maps
+from retinobids.retinotopy.assignment.maps import blank_maps
+from retinobids.retinotopy.assignment.settings import AssignmentSettings
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.haemodynamics import Hrf
-from retinobids.retinotopy.phase.settings import PhaseSettings
-from retinobids.retinotopy.prf.checks import fit_findings, hrf_findings, run_findings
+from retinobids.retinotopy.prf.centres import NOISE_SAMPLES, FieldExtent, assign_centres
+from retinobids.retinotopy.prf.checks import (
+    exponent_findings,
+    fit_findings,
+    hrf_findings,
+    run_findings,
+)
+from retinobids.retinotopy.prf.exponent_fit import compressive_fitter
 from retinobids.retinotopy.prf.fit import PrfFitter
 from retinobids.retinotopy.prf.parts import first_half
-from retinobids.retinotopy.prf.phasors import as_responses, evidence
 from retinobids.retinotopy.prf.runs import CleanRun, clean_run
 from retinobids.retinotopy.prf.settings import PrfSettings
+from retinobids.retinotopy.prf.statistics import UnitFields
 from retinobids.retinotopy.prf.symmetry import mirror_symmetry, rotational_symmetry
-from retinobids.retinotopy.prf.vertex_maps import with_fit_maps
+from retinobids.retinotopy.prf.validation import cross_validated_r2, noise_samples
+from retinobids.retinotopy.prf.vertex_maps import vertex_maps
 from retinobids.retinotopy.stimulus.apertures import FieldGrid, stated_radii_deg
 from retinobids.retinotopy.stimulus.blocks import Ring, RunStimulus, Wedge
 
@@ -37,59 +45,92 @@ def fit_prf_maps(
     prepared: PreparedRuns,
     cortices: Mapping[Hemi, Cortex],
     settings: PrfSettings,
-    assignment: PhaseSettings,
+    assignment: AssignmentSettings,
     nprocs: int,
 ) -> MapEstimate:
-    """Fit a Gaussian receptive field to each unit, and lay the fields on the cortex."""
+    """Fit a receptive field to each unit, and lay the fields on the cortex.
+
+    `assignment` gives those of its settings that `settings` leaves unset.
+    """
     radii_deg = _stimulated_radii_deg(plan)
     grid = FieldGrid.foveated(radii_deg[1], settings.pixels)
+    compressive = settings.model == "css"
 
     def clean(index: int) -> CleanRun:
         return _clean(plan.runs[index], prepared.series(index), grid, radii_deg, settings)
 
-    findings = []
     with stage("Fitting receptive fields"):
         runs = thread_map(clean, range(len(plan.runs)), nprocs)
-        given = settings.hrf
-        fitter = PrfFitter(runs, grid, given, partial(thread_map, nprocs=nprocs))
-        if settings.estimate_hrf:
-            obstacle = fitter.estimate_hrf()
-            findings += hrf_findings(fitter.hrf, obstacle)
+        fitter = gaussian = PrfFitter(runs, grid, settings.hrf, partial(thread_map, nprocs=nprocs))
+        obstacle = gaussian.estimate_hrf() if settings.estimate_hrf else None
+        estimated = settings.estimate_hrf and obstacle is None
+        if compressive:
+            fitter, common = compressive_fitter(gaussian, estimate_hrf=estimated)
         whole = fitter.fit(settings.least_z)
-        findings += fit_findings(whole)
-        findings += run_findings(fitter, whole, [run.name for run in plan.runs])
-        parts = {
-            name: fitter.fit(settings.least_z, volumes, units=evidence(whole) > 0)
-            for name, volumes in _parts(fitter, plan.runs).items()
-        }
+        volumes = _parts(gaussian, plan.runs)
+        parts = {name: fitter.fit(settings.least_z, mask) for name, mask in volumes.items()}
+    with stage("Cross-validating the fits"):
+        known = {volumes[name].tobytes(): fields for name, fields in parts.items()}
+        r2cv, folds = _cross_validate(fitter, gaussian, known, settings.least_z)
+
+    with stage("Assigning receptive fields to the cortex"):
+        extent = FieldExtent(radii_deg[1], rotational_symmetry([run.stimulus for run in plan.runs]))
+        assignment, units, seed = settings.assigning(assignment), prepared.units, plan.seed
+        noise = noise_samples(fitter, whole, NOISE_SAMPLES, seed)
+        centres = assign_centres(whole, parts, noise, extent, units, cortices, assignment, seed)
+        maps = {hemi: blank_maps(cortex) for hemi, cortex in cortices.items()}
+        if centres is not None:
+            options = {"remove_scatter": settings.remove_scatter, "compressive": compressive}
+            maps = vertex_maps(centres, whole, parts, r2cv, units, cortices, **options)
+
+    findings = hrf_findings(fitter.hrf, obstacle) if settings.estimate_hrf else []
+    findings += fit_findings(whole) + run_findings(fitter, whole, [run.name for run in plan.runs])
+    metrics = {
+        **{f"hrf_{name}": round(value, 3) for name, value in asdict(fitter.hrf).items()},
+        "hrf_estimated": estimated,
+        "prf_model": settings.model,
+        "prf_folds": folds,
+        "prf_units_fitted": int(np.isfinite(whole.x_deg).sum()),
+    }
+    if compressive:
+        findings += exponent_findings(whole, common)
+        metrics["prf_common_exponent"] = {key: round(n, 3) for key, n in asdict(common).items()}
     if "1" not in parts:
         message = (
             "Neither half of the data covers the visual field alone, so there are no split-half "
-            "maps and no reliability."
+            "maps, no reliability and no cross-validated R²."
         )
         findings.append(NO_SPLIT_HALVES.found(message))
-
-    with stage("Assigning receptive fields to the cortex"):
-        wedges = rotational_symmetry([run.stimulus for run in plan.runs])
-        seed = plan.seed
-        responses = as_responses(whole, parts, radius_deg=radii_deg[1], wedges=wedges, seed=seed)
-        maps = phase_maps(responses, {}, prepared.units, cortices, assignment, seed=seed)
-        maps = with_fit_maps(
-            maps, whole, prepared.units, cortices, remove_scatter=settings.remove_scatter
-        )
     return MapEstimate(
         method="prf",
         hemispheres=maps,
         eccentricity_range_deg=radii_deg,
         hrf=fitter.hrf,
-        hrf_estimated=fitter.hrf is not given,
+        hrf_estimated=estimated,
         findings=tuple(findings),
-        metrics={
-            **{f"hrf_{name}": round(value, 3) for name, value in asdict(fitter.hrf).items()},
-            "hrf_estimated": fitter.hrf is not given,
-            "prf_units_fitted": int(np.isfinite(whole.x_deg).sum()),
-        },
+        metrics=metrics,
     )
+
+
+def _cross_validate(
+    fitter: PrfFitter, gaussian: PrfFitter, known: Mapping[bytes, UnitFields], least_z: float
+) -> tuple[dict[str, np.ndarray], str | None]:
+    """Return each model's R2 by the name of its map, and what the two folds are.
+
+    `known` holds fits that `fitter` has already made, by their masks of volumes.
+    """
+    run_of_volume = fitter.run_of_volume
+    first = first_half(gaussian.model, run_of_volume, prefer_runs=True)
+    if first is None:
+        return {}, None
+    masks = first, ~first
+    folds = [known.get(mask.tobytes()) or fitter.fit(least_z, mask) for mask in masks]
+    r2cv = {"r2cv": cross_validated_r2(fitter, first, folds)}
+    if fitter is not gaussian:
+        folds = [gaussian.fit(least_z, mask) for mask in masks]
+        r2cv["r2cvGaussian"] = cross_validated_r2(gaussian, first, folds)
+    cut = np.intersect1d(run_of_volume[first], run_of_volume[~first]).size
+    return r2cv, "halves of each run" if cut else "runs"
 
 
 def _stimulated_radii_deg(plan: Plan) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from retinobids.records.settings import Settings
 from retinobids.report.figures.protocol import describe_block
 from retinobids.report.page import Prose, counted
 from retinobids.report.references import with_references
+from retinobids.retinotopy.assignment.settings import AssignmentSettings
 from retinobids.retinotopy.measurements.result import SPLIT_HALF, Measurements
 
 
@@ -104,7 +105,14 @@ def _maps(result: ParticipantResult, settings: Settings) -> list[str]:
             "An isotropic Gaussian population receptive field was fitted to each time series "
             f"(Dumoulin and Wandell, 2008); the haemodynamic response was {origin}, with its peak "
             f"at {hrf.peak_s:.1f} s.",
-            _assignment(result, settings),
+            "Its summation was compressive (Kay et al., 2013), and sizes are the Gaussian's over "
+            "the root of the exponent."
+            if settings.prf.model == "css"
+            else "",
+            f"R² was cross-validated in two folds, over {folds}."
+            if (folds := result.maps.metrics.get("prf_folds"))
+            else "",
+            _assignment(result, settings.prf.assigning(settings.phase)),
             "Sizes were corrected for the scatter of centres within each measurement."
             if settings.prf.remove_scatter
             else "",
@@ -115,25 +123,24 @@ def _maps(result: ParticipantResult, settings: Settings) -> list[str]:
         "The haemodynamic delay was measured from opposite directions of the stimulus."
         if result.maps.assumed_delay_s is None
         else f"A haemodynamic delay of {result.maps.assumed_delay_s:g} s was assumed.",
-        _assignment(result, settings),
+        _assignment(result, settings.phase),
     ]
 
 
-def _assignment(result: ParticipantResult, settings: Settings) -> str:
-    phase = settings.phase
+def _assignment(result: ParticipantResult, chosen: AssignmentSettings) -> str:
     in_volume = all(
         not run.preprocessed or run.preprocessed.space == "T1w" for run in result.plan.runs
     )
-    if phase.assignment == "mixture":
+    if chosen.assignment == "mixture":
         return (
             "Maps on the mid-thickness surface were estimated by modelling each "
             f"{'voxel' if in_volume else 'time series'} as a mixture of the cortex that it covers."
         )
-    near = f" and within {phase.max_distance_mm:g} mm of the mid-thickness surface"
+    near = f" and within {chosen.max_distance_mm:g} mm of the mid-thickness surface"
     near = near if in_volume else ""
     return (
-        f"Responses with an SNR above {phase.min_snr:g}{near} were averaged, weighted by squared "
-        f"SNR and a geodesic Gaussian (sigma {phase.sigma_mm:g} mm)."
+        f"Responses with an SNR above {chosen.min_snr:g}{near} were averaged, weighted by squared "
+        f"SNR and a geodesic Gaussian (sigma {chosen.sigma_mm:g} mm)."
     )
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from retinobids.core.findings.finding import Finding
-from retinobids.core.findings.maps import PRF_NOT_CONVERGED
+from retinobids.core.findings.maps import EXPONENT_POOLED, PRF_NOT_CONVERGED
 from retinobids.core.findings.protocol import HRF_ASSUMED, HRF_IMPLAUSIBLE, RUNS_DISAGREE
 from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.prf.exponent_fit import CommonExponent
 from retinobids.retinotopy.prf.fit import HRF_LEAST_Z, PrfFitter
-from retinobids.retinotopy.prf.phasors import evidence
 from retinobids.retinotopy.prf.solver import search
 from retinobids.retinotopy.prf.statistics import UnitFields, noise_variance, sum_of_squares
 
@@ -19,6 +19,8 @@ CHECKED_UNITS, LEAST_CHECKED_UNITS = 1000, 30
 # A few strong units at the rim of the stimulus wander along it in any data.
 MOST_UNCONVERGED_SHARE = 0.1
 LEAST_AGREEMENT = 0.35
+# Simulated bars of one width give each unit about 0.05, and wedges with rings 0.6.
+LEAST_EXPONENT_INFORMATION = 0.3
 
 
 def hrf_findings(hrf: Hrf, obstacle: str | None) -> list[Finding]:
@@ -42,13 +44,11 @@ def hrf_findings(hrf: Hrf, obstacle: str | None) -> list[Finding]:
 
 def run_findings(fitter: PrfFitter, fields: UnitFields, names: Sequence[str]) -> list[Finding]:
     """Name the runs that the fields fitted to all runs do not predict."""
-    strong = np.flatnonzero(evidence(fields) > HRF_LEAST_Z**2)
+    strong = np.flatnonzero(fields.evidence > HRF_LEAST_Z**2)
     units = strong[:: len(strong) // CHECKED_UNITS + 1]
     if len(names) < 2 or len(units) < LEAST_CHECKED_UNITS:
         return []
-    centres = np.column_stack([fields.x_deg, fields.y_deg, np.log(fields.size_deg)])[units]
-    weights = fields.gain[units, None] * fitter.model.stack.weigh(centres)[:, 0]
-    predicted = weights @ fitter.model.courses.T
+    predicted = fitter.predicted(fields, units)
     failing = [
         name
         for index, name in enumerate(names)
@@ -90,7 +90,22 @@ def run_agreement(fitter: PrfFitter, index: int, units: np.ndarray, predicted: n
 
 def fit_findings(fields: UnitFields) -> list[Finding]:
     """Warn if the fits of many units that respond strongly did not converge."""
-    settled = fields.converged[evidence(fields) > HRF_LEAST_Z**2]
+    settled = fields.converged[fields.evidence > HRF_LEAST_Z**2]
     share = 1 - settled.mean() if len(settled) >= LEAST_CHECKED_UNITS else 0.0
     message = f"The receptive fields of {share:.0%} of the strongest responses did not converge."
     return [PRF_NOT_CONVERGED.found(message)] if share > MOST_UNCONVERGED_SHARE else []
+
+
+def exponent_findings(fields: UnitFields, common: CommonExponent) -> list[Finding]:
+    """Say so if the units' exponents are mostly the participant's `common` one."""
+    own = fields.exponent_information[fields.evidence > HRF_LEAST_Z**2]
+    share = np.median(own) if len(own) else 0.0
+    if share >= LEAST_EXPONENT_INFORMATION:
+        return []
+    message = (
+        f"A typical strong response gives only {share:.0%} of what is known of its exponent, so "
+        f"the map stays near this participant's common value, {common.best:.2f}, and hides "
+        f"differences between areas. Common values from {common.least:.2f} to {common.most:.2f} "
+        "fit about as well."
+    )
+    return [EXPONENT_POOLED.found(message)]

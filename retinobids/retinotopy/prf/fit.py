@@ -1,11 +1,13 @@
 """Receptive fields of all units, from cleaned runs (Dumoulin and Wandell 2008)."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import fields, replace
 
 import numpy as np
 
 from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.prf.gaussian import LinearSummation
 from retinobids.retinotopy.prf.hrf_fit import fit_hrf
 from retinobids.retinotopy.prf.model import Model, build_model
 from retinobids.retinotopy.prf.runs import CleanRun
@@ -17,6 +19,7 @@ from retinobids.retinotopy.prf.statistics import (
     noise_variance,
     sum_of_squares,
 )
+from retinobids.retinotopy.prf.summation import Frames, Summation
 from retinobids.retinotopy.stimulus.apertures import FieldGrid
 
 CHUNK_UNITS = 2048
@@ -47,7 +50,7 @@ class PrfFitter:
         mapper: Callable[..., Iterable] = map,
     ) -> None:
         self.runs, self.hrf, self._mapper = runs, hrf, mapper
-        self.model = build_model(runs, grid, hrf)
+        self.model = build_model(LinearSummation(Frames.of_runs(runs, grid)), hrf)
         self.run_of_volume = np.repeat(np.arange(len(runs)), [len(run.times_s) for run in runs])
         self._seen = np.column_stack([run.seen for run in runs])
         # The degrees of freedom that drifts and confounds leave to each volume.
@@ -55,33 +58,37 @@ class PrfFitter:
 
     def estimate_hrf(self) -> str | None:
         """Adopt the response that fits the best units; if there is none to find, return why."""
-        sample = np.flatnonzero(self._seen.all(axis=1))
-        sample = sample[:: len(sample) // HRF_SAMPLE + 1]
         hrf, model = self.hrf, self.model
-        units = self._strongest(model, sample)
+        units = self.strongest(model)
         # A wrong onset can hide every response from the given curve.
         for peak_s in OTHER_PEAKS_S:
             if len(units) < HRF_LEAST_UNITS:
                 hrf = replace(hrf, peak_s=peak_s)
-                model = build_model(self.runs, model.grid, hrf)
-                units = self._strongest(model, sample)
+                model = build_model(model.summation, hrf)
+                units = self.strongest(model)
         if len(units) < HRF_LEAST_UNITS:
             return "too few voxels respond strongly"
         for _ in range(HRF_ROUNDS):
             # Not the very best, whose noise happens to favour the response that found them.
-            data = self._data(units[:: len(units) // HRF_UNITS + 1])
+            data = self.data(units[:: len(units) // HRF_UNITS + 1])
             weights, total = data @ model.courses, sum_of_squares(data)
-            found = refine(model, weights, search(model, weights, total)[0], total)
-            better = fit_hrf(self.runs, model.grid, data, found.fields, hrf)
+            found = refine(model, weights, search(model, weights, total)[0], total, hold=True)
+            better = fit_hrf(model.summation, data, found.fields, hrf)
             if better is None:
                 return "the stimuli do not travel in opposite directions"
             lags_s = np.arange(30.0)
             change = np.abs(better.step_response(lags_s) - hrf.step_response(lags_s)).max()
-            hrf, model = better, build_model(self.runs, model.grid, better)
-            if change < HRF_SETTLED or not len(units := self._strongest(model, sample)):
+            hrf, model = better, build_model(model.summation, better)
+            if change < HRF_SETTLED or not len(units := self.strongest(model)):
                 break
         self.hrf, self.model = hrf, model
         return None
+
+    def with_summation(self, summation: Summation) -> "PrfFitter":
+        """Return a fitter of another model, with the same runs and haemodynamic response."""
+        other = copy(self)
+        other.model = build_model(summation, self.hrf)
+        return other
 
     def fit(
         self, least_z: float, volumes: np.ndarray | None = None, units: np.ndarray | None = None
@@ -105,18 +112,49 @@ class PrfFitter:
                 table[:, members] = self._fit_alike(model, used, members, least_z)
         return UnitFields(*table)
 
+    def data(self, units: np.ndarray) -> np.ndarray:
+        """Return the (units, volumes) cleaned series."""
+        return np.hstack([run.data[units] for run in self.runs], dtype=np.float32)
+
+    def predicted(self, found: UnitFields, units: np.ndarray) -> np.ndarray:
+        """Return the (units, volumes) series of the fields; 0 without a field, or without data."""
+        known = np.isfinite(found.gain[units])
+        fitted = units[known]
+        columns = found.x_deg, found.y_deg, found.size_deg, found.exponent
+        rows = np.column_stack([values[fitted] for values in columns])
+        rows[:, 2:] = np.log(rows[:, 2:])
+        weights = np.zeros((len(units), self.model.courses.shape[1]), np.float32)
+        unit_gain = self.model.predict(rows[:, : self.model.search_fields.shape[1]])[:, 0]
+        weights[known] = found.gain[fitted, None] * unit_gain
+        return weights @ self.model.courses.T * self._seen[units][:, self.run_of_volume]
+
+    def strongest(self, model: Model) -> np.ndarray:
+        """Return some units that all runs see and that clearly respond, the best first."""
+
+        def z_of(chunk: np.ndarray) -> np.ndarray:
+            data = self.data(chunk)
+            along = search(model, data @ model.courses, sum_of_squares(data))[1]
+            return along / np.sqrt(noise_variance(data, along**2, self._freedom.sum(), 1.0))
+
+        units = np.flatnonzero(self._seen.all(axis=1))
+        units = units[:: len(units) // HRF_SAMPLE + 1]
+        z = self.in_chunks(z_of, units)
+        return units[np.argsort(-z)[: min(HRF_POOL, np.count_nonzero(z > HRF_LEAST_Z))]]
+
+    def in_chunks(self, work: Callable[[np.ndarray], np.ndarray], units: np.ndarray) -> np.ndarray:
+        """Return the rows that `work` gives for `units`, which it is handed a few at a time."""
+        chunks = np.array_split(units, len(units) // CHUNK_UNITS + 1)
+        return np.concatenate(list(self._mapper(work, chunks)))
+
     def _fit_alike(
         self, model: Model, used: np.ndarray, units: np.ndarray, least_z: float
     ) -> np.ndarray:
         freedom = self._freedom[used].sum() - PARAMETERS
-        # How alike successive volumes of a typical prediction are.
-        lagged = model.courses[1:].T @ model.courses[:-1]
-        typical = model.unit_predictions[model.unit_predictions.any(axis=1)]
-        smoothness = np.median(((typical @ lagged) * typical).sum(axis=1)) if len(typical) else 0
+        smoothness = model.smoothness
 
         def fit_chunk(chunk: np.ndarray) -> np.ndarray:
             table = np.full((len(fields(UnitFields)), len(chunk)), np.nan)
-            data = self._data(chunk) * used
+            data = self.data(chunk) * used
             weights, total = data @ model.courses, sum_of_squares(data)
             start, along = search(model, weights, total)
             rough = noise_variance(data, along**2, freedom, smoothness)
@@ -128,27 +166,9 @@ class PrfFitter:
                 fitted = (sign * found.prediction).astype(np.float32) @ model.courses.T
                 residual = data[chosen] - fitted
                 noise = noise_variance(residual, 0, freedom, smoothness)
-                table[:-1, chosen] = field_statistics(found, total[chosen], noise)
+                table[:-1, chosen] = field_statistics(found, fitted[:, used], total[chosen], noise)
                 rough[chosen] = noise
             table[-1] = np.sqrt(rough / used.sum())
-            return table
+            return table.T
 
-        return np.hstack(list(self._mapper(fit_chunk, _chunks(units))))
-
-    def _data(self, units: np.ndarray) -> np.ndarray:
-        return np.hstack([run.data[units] for run in self.runs], dtype=np.float32)
-
-    def _strongest(self, model: Model, units: np.ndarray) -> np.ndarray:
-        """Return those of `units` that clearly respond, the best first."""
-
-        def z_of(chunk: np.ndarray) -> np.ndarray:
-            data = self._data(chunk)
-            along = search(model, data @ model.courses, sum_of_squares(data))[1]
-            return along / np.sqrt(noise_variance(data, along**2, self._freedom.sum(), 1.0))
-
-        z = np.concatenate(list(self._mapper(z_of, _chunks(units))))
-        return units[np.argsort(-z)[: min(HRF_POOL, np.count_nonzero(z > HRF_LEAST_Z))]]
-
-
-def _chunks(units: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(units, len(units) // CHUNK_UNITS + 1)
+        return self.in_chunks(fit_chunk, units).T

@@ -7,6 +7,7 @@ along y, so weighing a stack of images by many fields takes two matrix products.
 import numpy as np
 from scipy.special import ndtr
 
+from retinobids.retinotopy.prf.summation import Frames, Predictor
 from retinobids.retinotopy.stimulus.apertures import FieldGrid
 
 # Cutting the tails here keeps denormal numbers, which are very slow, out of the products.
@@ -57,3 +58,26 @@ class ImageStack:
         across = pixel_masses(self._grid.x_edges_deg, centres_deg, sizes)[0]
         down = pixel_masses(self._grid.y_edges_deg, centres_deg, sizes)[0]
         return down @ (across @ self._by_column).reshape(len(centres_deg), -1, self._count)
+
+
+class LinearSummation:
+    """The drive is the stimulated share of a Gaussian (Dumoulin and Wandell 2008)."""
+
+    exponent = 1.0
+
+    def __init__(self, frames: Frames) -> None:
+        self.frames, self._stack = frames, ImageStack(frames.images, frames.grid)
+
+    def lattice(self, centres_deg: np.ndarray, size_deg: float) -> np.ndarray:
+        """See `Summation`."""
+        return self._stack.weigh_lattice(centres_deg, size_deg)
+
+    def usual_fields(self, places: np.ndarray) -> np.ndarray:
+        """See `Summation`."""
+        return places
+
+    def predictor(self, mixing: np.ndarray | None = None) -> Predictor:
+        """See `Summation`. The frames can be mixed first, which leaves far fewer images."""
+        if mixing is None:
+            return self._stack.weigh
+        return ImageStack(mixing.T @ self.frames.images, self.frames.grid).weigh

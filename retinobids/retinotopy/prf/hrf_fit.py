@@ -1,16 +1,13 @@
 """The participant's haemodynamic response, from the units that respond best."""
 
-from collections.abc import Sequence
 from dataclasses import astuple, replace
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from retinobids.retinotopy.haemodynamics import Hrf
-from retinobids.retinotopy.prf.gaussian import ImageStack
-from retinobids.retinotopy.prf.runs import CleanRun
 from retinobids.retinotopy.prf.settings import HRF_RANGES
-from retinobids.retinotopy.stimulus.apertures import FieldGrid
+from retinobids.retinotopy.prf.summation import Summation
 
 # Below this share of a later peak's effect, the rest can be had by moving the fields instead.
 LEAST_DISTINCT_SHARE = 0.2
@@ -22,21 +19,19 @@ PRIOR_SD = np.array([3.0, 0.2, 0.7, 1.0])
 EFFECTIVE_UNITS = 8
 
 
-def fit_hrf(
-    runs: Sequence[CleanRun], grid: FieldGrid, data: np.ndarray, fields: np.ndarray, start: Hrf
-) -> Hrf | None:
+def fit_hrf(summation: Summation, data: np.ndarray, fields: np.ndarray, start: Hrf) -> Hrf | None:
     """Return the response that best explains (n, volumes) `data`, whose `fields` were fitted.
 
     Each field may move and grow, to first order, as the response changes; taking turns between
     the two would converge slowly. None means that the stimuli cannot tell a later response from a
     displaced field, as when each travels in one direction only.
     """
-    drives = [ImageStack(run.movie, grid).weigh(fields).reshape(4 * len(data), -1) for run in runs]
+    # Exponents are held: one unit's is so loosely tied down that it would take up any misfit.
+    drives = summation.predictor()(fields)[:, :4].reshape(4 * len(data), -1)
     data = data / np.linalg.norm(data, axis=1, keepdims=True)
 
     def predictions(hrf: Hrf) -> np.ndarray:
-        parts = [drive @ run.response(hrf).T for drive, run in zip(drives, runs, strict=True)]
-        return np.hstack(parts).reshape(len(data), 4, -1).astype(float)
+        return (drives @ summation.frames.response(hrf).T).reshape(len(data), 4, -1).astype(float)
 
     def residuals(values: np.ndarray) -> np.ndarray:
         misfit = _unexplained(predictions(Hrf(*values)), data) / noise

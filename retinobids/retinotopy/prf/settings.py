@@ -1,8 +1,10 @@
 """Tuning parameters of the pRF fit."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from retinobids.core.settings import Checked, declarations, setting
+from retinobids.retinotopy.assignment.settings import AssignmentSettings
 from retinobids.retinotopy.haemodynamics import Hrf
 
 
@@ -10,6 +12,11 @@ from retinobids.retinotopy.haemodynamics import Hrf
 class PrfSettings(Checked):
     """How receptive fields are fitted."""
 
+    model: Literal["gaussian", "css"] = setting(
+        "gaussian",
+        "`gaussian` sums the stimulus linearly; `css` adds the compressive exponent of Kay et al. "
+        "(2013), and is compared with it.",
+    )
     estimate_hrf: bool = setting(
         True,
         "Whether the participant's haemodynamic response is estimated, starting from the one "
@@ -59,6 +66,28 @@ class PrfSettings(Checked):
     remove_scatter: bool = setting(
         True, "Whether sizes are those of the cortex, and not of voxels, which span several fields."
     )
+    assignment: Literal["mixture", "nearest"] | None = setting(
+        None, "How fields get from voxels to vertices. If unset, as under `phase`."
+    )
+    sigma_mm: float | None = setting(
+        None, "The assignment's smoothing. If unset, as under `phase`.", least=0.3, most=10
+    )
+    min_snr: float | None = setting(
+        None,
+        "A vertex gets a field if the response assigned to it is this many times its standard "
+        "error. If unset, as under `phase`.",
+        least=0,
+        most=100,
+    )
+    max_distance_mm: float | None = setting(
+        None, "The reach of `nearest`. If unset, as under `phase`.", above=0, most=10
+    )
+
+    def assigning(self, usual: AssignmentSettings) -> AssignmentSettings:
+        """Return the settings of the assignment: those given here, and otherwise the `usual`."""
+        names = declarations(AssignmentSettings)
+        own = {name: value for name in names if (value := getattr(self, name, None)) is not None}
+        return AssignmentSettings(**{name: getattr(usual, name) for name in names} | own)
 
     @property
     def hrf(self) -> Hrf:

@@ -1,81 +1,87 @@
-"""Sizes and goodness of fit on the cortex, once positions are there."""
+"""Sizes, strengths and goodness of fit on the cortex, once the centres are there."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.series import Units
+from retinobids.core.visual_field import VisualFieldMap
 from retinobids.retinotopy.assignment.footprint import footprint
-from retinobids.retinotopy.assignment.region import Region, region_around
+from retinobids.retinotopy.assignment.maps import spread_out
 from retinobids.retinotopy.estimate import HemisphereMaps
-from retinobids.retinotopy.prf.phasors import evidence
-from retinobids.retinotopy.prf.statistics import UnitFields
+from retinobids.retinotopy.prf.centres import Centres
+from retinobids.retinotopy.prf.statistics import PARAMETERS, UnitFields
 
 # Scatter is never blamed for more than this share of a unit's squared size: a field fitted to a
 # voxel that covers two distant places follows one of them.
 MOST_SCATTER = 0.7
 
 
-def with_fit_maps(
-    maps: Mapping[Hemi, HemisphereMaps],
-    fields: UnitFields,
+def vertex_maps(
+    centres: Centres,
+    whole: UnitFields,
+    parts: Mapping[str, UnitFields],
+    unit_maps: Mapping[str, np.ndarray],
     units: Units,
     cortices: Mapping[Hemi, Cortex],
     *,
     remove_scatter: bool,
+    compressive: bool,
 ) -> dict[Hemi, HemisphereMaps]:
-    """Return `maps` with ``size``, ``r2`` and ``fstat``, and with F as their weight.
+    """Return the centres with the fit's F as their weight, its other maps, and `unit_maps`.
 
     Each is a local mean over the units that cover a vertex, weighted by their evidence. A voxel
     sums cortex with different centres, which widens its field; `remove_scatter` takes the variance
     of those centres, as mapped, from the squared size.
     """
-    mapped_mm = [cortices[h].midthickness.vertices[maps[h].visual_field.valid] for h in maps]
-    region = region_around(np.vstack(mapped_mm), cortices)
-    means = np.empty((0, 4))
-    if region.mesh.vertex_count:
-        each = sparse.eye_array(region.mesh.vertex_count, format="csr", dtype=np.float32)
-        covers, _ = footprint(units, region, each, len(fields.size_deg))
-        scatter = _scatter_deg2(maps, region, covers) if remove_scatter else 0
-        scatter_deg = np.sqrt(np.minimum(scatter, MOST_SCATTER * fields.size_deg**2))
-        columns = [fields.size_deg, scatter_deg, fields.variance_explained, fields.f_statistic]
-        weighted = np.nan_to_num([*columns, np.ones(len(scatter_deg))]) * evidence(fields)
-        totals = region.near.total(covers.T @ weighted.T)
-        means = totals[:, :-1] / np.where(totals[:, -1:] > 0, totals[:, -1:], np.nan)
+    region = centres.region
+    each = sparse.eye_array(region.mesh.vertex_count, format="csr", dtype=np.float32)
+    covers, _ = footprint(units, region, each, len(whole.size_deg))
 
-    result = {}
-    for hemi, one in maps.items():
-        size, scatter_deg, r2, fstat = table = np.full((4, len(one.visual_field.weight)), np.nan)
-        table[:, region.indices[hemi]] = means[region.rows(hemi)].T
-        extras = {"size": np.sqrt(size**2 - scatter_deg**2), "r2": r2, "fstat": fstat}
-        known = np.where((fstat > 0) & one.visual_field.valid, 1, np.nan)
-        visual_field = replace(
-            one.visual_field,
-            angle_deg=one.visual_field.angle_deg * known,
-            eccentricity_deg=one.visual_field.eccentricity_deg * known,
-            weight=np.nan_to_num(fstat * known),
-        )
-        extras = {
-            name: known * values for name, values in (extras | {"snr": one.extras["snr"]}).items()
-        }
-        result[hemi] = replace(one, visual_field=visual_field, extras=extras)
-    return result
+    def local_mean(values: np.ndarray, fit: UnitFields = whole) -> np.ndarray:
+        weights = fit.evidence * np.isfinite(values)
+        sums = covers.T @ np.column_stack([np.nan_to_num(values) * weights, weights])
+        total, weight = region.near.total(sums).T
+        return total / np.where(weight > 0, weight, np.nan)
+
+    fstat = local_mean(whole.f_statistic)
+    field = _weighted(centres.whole, fstat)
+    scatter_deg2 = _scatter_deg2(field, covers) if remove_scatter else 0
+    scatter_deg = np.sqrt(np.minimum(scatter_deg2, MOST_SCATTER * whole.size_deg**2))
+    extras = {
+        "size": np.sqrt(local_mean(whole.size_deg) ** 2 - local_mean(scatter_deg) ** 2),
+        "r2": local_mean(whole.variance_explained),
+        "fstat": fstat,
+        "snr": np.sqrt(PARAMETERS * fstat),
+        "amplitude": local_mean(whole.amplitude_percent),
+        **{name: local_mean(values) for name, values in unit_maps.items()},
+    }
+    if compressive:
+        extras["exponent"] = np.exp(local_mean(np.log(whole.exponent)))
+        extras["rawsize"] = extras["size"] * np.sqrt(extras["exponent"])
+    extras = {name: np.where(field.valid, values, np.nan) for name, values in extras.items()}
+    of_parts = {
+        name: _weighted(centres.parts[name], local_mean(fit.f_statistic, fit))
+        for name, fit in parts.items()
+    }
+    return {
+        hemi: spread_out(field, extras, of_parts, region, cortex)
+        for hemi, cortex in cortices.items()
+    }
 
 
-def _scatter_deg2(
-    maps: Mapping[Hemi, HemisphereMaps], region: Region, covers: sparse.csr_array
-) -> np.ndarray:
+def _weighted(centres: VisualFieldMap, fstat: np.ndarray) -> VisualFieldMap:
+    """Return the centres that have a fit nearby, with its F as their weight."""
+    known = centres.valid & (fstat > 0)
+    maps = {name: np.where(known, values, np.nan) for name, values in vars(centres).items()}
+    return VisualFieldMap(**maps | {"weight": np.where(known, fstat, 0)})
+
+
+def _scatter_deg2(field: VisualFieldMap, covers: sparse.csr_array) -> np.ndarray:
     """Return the variance, along one axis, of the centres in the cortex that each unit covers."""
-    fields = {hemi: one.visual_field for hemi, one in maps.items()}
-    centres = region.gather(
-        {
-            hemi: field.eccentricity_deg * np.exp(1j * np.radians(field.angle_deg))
-            for hemi, field in fields.items()
-        }
-    )
+    centres = field.eccentricity_deg * np.exp(1j * np.radians(field.angle_deg))
     total = np.maximum(covers @ np.isfinite(centres), 1e-12)
     centres = np.nan_to_num(centres)
     spread = covers @ np.abs(centres) ** 2 / total - np.abs(covers @ centres / total) ** 2

@@ -92,6 +92,32 @@ def test_bars_give_maps_sizes_halves_and_sessions():
         assert np.nanmedian(ratio) == pytest.approx(1, abs=0.15)
         assert np.array_equal(one.visual_field.weight, np.nan_to_num(one.extras["fstat"]))
         assert one.visual_field.valid[truth.extended_labels == 0].mean() < 0.02
+        assert_strengths_are_the_fits(one, inside)
+    assert maps.metrics["prf_folds"] == "runs"
+
+
+def assert_strengths_are_the_fits(maps, inside):
+    extras = {name: each[inside & maps.visual_field.valid] for name, each in maps.extras.items()}
+    assert extras["snr"] ** 2 == pytest.approx(4 * extras["fstat"])
+    assert 0 < np.median(extras["r2"] - extras["r2cv"]) < 0.05
+    # A bar that crosses a field covers up to all of it, which would give 8% from trough to peak.
+    assert 2 < np.median(extras["amplitude"]) < 4
+    for half in maps.halves:
+        share = half.weight[inside & half.valid] / maps.visual_field.weight[inside & half.valid]
+        assert np.median(share) == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_compressive_model_adds_its_maps_and_gains_nothing_on_linear_responses():
+    settings = Settings(prf=PrfSettings(model="css", estimate_hrf=False))
+    maps, warnings = analyse([BARS, BARS], settings=settings)
+    assert not warnings
+    common = maps.metrics["prf_common_exponent"]
+    assert common["least"] < 1 < common["most"]
+    extras = maps.hemispheres["L"].extras
+    assert np.nanmedian(extras["exponent"]) == pytest.approx(1, abs=0.15)
+    raw_deg = extras["size"] * np.sqrt(extras["exponent"])
+    assert extras["rawsize"] == pytest.approx(raw_deg, nan_ok=True)
+    assert np.nanmedian(extras["r2cv"] - extras["r2cvGaussian"]) < 5e-4
 
 
 def as_movie(block):
@@ -143,8 +169,10 @@ def test_a_wedge_run_with_the_wrong_direction_raises_a_warning():
     assert "runs-disagree" in analyse(list(SWEEPS.values()), list(described.values()))[1]
 
 
-def test_noise_gives_no_map():
-    maps, warnings = analyse([BARS], signal_percent=0)
+@pytest.mark.parametrize("model", ["gaussian", "css"])
+def test_noise_gives_no_map(model):
+    settings = Settings(prf=PrfSettings(model=model))
+    maps, warnings = analyse([BARS], signal_percent=0, settings=settings)
     assert not any(one.visual_field.valid.any() for one in maps.hemispheres.values())
     assert warnings
 

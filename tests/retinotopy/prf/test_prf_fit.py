@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.phase.settings import PhaseSettings
 from retinobids.retinotopy.prf.checks import hrf_findings
 from retinobids.retinotopy.prf.fit import PrfFitter
 from retinobids.retinotopy.prf.gaussian import ImageStack
 from retinobids.retinotopy.prf.parts import first_half
-from retinobids.retinotopy.prf.phasors import evidence
 from retinobids.retinotopy.prf.runs import clean_run
 from retinobids.retinotopy.prf.settings import PrfSettings
+from retinobids.retinotopy.prf.validation import cross_validated_r2, noise_samples
 from retinobids.retinotopy.stimulus.apertures import FieldGrid
 from retinobids.retinotopy.stimulus.bars import sweeping_bars
 from retinobids.simulate.design import wedges_and_rings
@@ -56,6 +57,14 @@ def test_clean_data_give_the_fields_back_whatever_the_slice_timing():
     assert fields.size_deg == pytest.approx(TRUE.size_deg, rel=0.06)
     assert np.median(fields.gain) == pytest.approx(8, rel=0.02)
     assert fields.variance_explained.min() > 0.998
+    assert (fields.exponent == 1).all()
+
+
+def test_amplitude_is_half_the_range_of_the_response():
+    series = scan(noise_percent=0)
+    percent = 100 * series.data / series.data.mean(axis=1, keepdims=True)
+    fields = fitter_of((series, BARS), drift_order=0).fit(3)
+    assert fields.amplitude_percent == pytest.approx(np.ptp(percent, axis=1) / 2, rel=0.03)
 
 
 @pytest.mark.parametrize("hrf", [Hrf(), Hrf(6.5, 0.35, 2.2), Hrf(4, 0.05, sharpness=4)])
@@ -115,11 +124,11 @@ def test_noise_flat_and_suppressed_units_carry_no_evidence():
     assert "too few" in fitter.estimate_hrf()
     fields = fitter.fit(3)
     assert np.isnan(fields.noise_percent[:2]).all()
-    assert (evidence(fields) > 10).mean() < 0.03
+    assert (fields.evidence > 10).mean() < 0.03
 
     fields = fitter_of((scan(signal_percent=-8), BARS)).fit(3)
     assert (fields.gain < 0).all()
-    assert not evidence(fields).any()
+    assert not fields.evidence.any()
 
 
 def test_a_run_outside_the_field_of_view_is_passed_over():
@@ -141,6 +150,55 @@ def test_halves_are_made_only_if_each_covers_the_field():
     alone, twice = (fitter_of(*[(scan(once, 38), once)] * count) for count in (1, 2))
     assert first_half(alone.model, alone.run_of_volume) is None
     assert np.array_equal(first_half(twice.model, twice.run_of_volume), twice.run_of_volume == 0)
+
+
+def test_folds_are_whole_runs_where_those_cover_the_field():
+    sweeps = wedges_and_rings(cycles=4)
+    fitter = fitter_of(*((scan(stimulus, 72), stimulus) for stimulus in sweeps.values()))
+    first = first_half(fitter.model, fitter.run_of_volume, prefer_runs=True)
+    assert np.array_equal(first, fitter.run_of_volume % 2 == 0)
+
+
+def cross_validated(fitter):
+    first = first_half(fitter.model, fitter.run_of_volume, prefer_runs=True)
+    return cross_validated_r2(fitter, first, [fitter.fit(3, mask) for mask in (first, ~first)])
+
+
+@pytest.mark.parametrize("runs", [1, 2])
+def test_cross_validated_r2_is_near_zero_on_noise_and_near_the_truths_on_signal(runs):
+    noise = fitter_of(*((scan(signal_percent=0, seed=k), BARS) for k in range(runs)))
+    assert -0.05 < cross_validated(noise).mean() <= 0
+    assert np.median(cross_validated(noise)) == 0
+
+    fitter = fitter_of(*((scan(seed=k), BARS) for k in range(runs)))
+    everyone = np.arange(UNITS)
+    ceiling = 1 - noise.data(everyone).var(axis=1) / fitter.data(everyone).var(axis=1)
+    shortfall = np.median(ceiling - cross_validated(fitter))
+    assert 0 < shortfall < 0.03
+    assert np.median(fitter.fit(3).variance_explained - ceiling) > 0
+
+
+def test_a_field_that_moves_between_runs_gets_no_cross_validated_r2():
+    second = scan(seed=2)
+    shuffled = replace(second, data=np.roll(second.data, 1, axis=0))
+    fitter = fitter_of((scan(), BARS), (shuffled, BARS))
+    assert np.median(fitter.fit(3).variance_explained) > 0.3
+    assert np.median(cross_validated(fitter)) < 0
+
+
+def test_noise_samples_are_as_alike_as_the_units_noise():
+    series = scan()
+    series.data[1] = series.data[0]
+    fitter = fitter_of((series, BARS))
+    samples = noise_samples(fitter, fitter.fit(3), 200, seed=0)
+    assert samples.std() == pytest.approx(1, abs=0.05)
+    assert np.corrcoef(samples[:3])[0, 1:] == pytest.approx([1, 0], abs=0.3)
+
+
+def test_the_assignment_follows_the_phase_settings_only_where_its_own_are_unset():
+    usual = PhaseSettings(sigma_mm=3, min_snr=4)
+    chosen = PrfSettings(min_snr=0, assignment="nearest").assigning(usual)
+    assert (chosen.sigma_mm, chosen.min_snr, chosen.assignment) == (3, 0, "nearest")
 
 
 def test_settings_out_of_range_are_refused():
