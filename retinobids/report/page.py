@@ -94,13 +94,23 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The page's first words, and the (name, value) figures that stand beside them."""
+class KeyFigure:
+    """A figure under the verdict. `ranges` explains its `rating`."""
 
-    level: Literal["good", "check", "failed"]
+    name: str
+    value: str
+    rating: Literal["good", "fair", "poor"] | None = None
+    ranges: str = ""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The page's first words. Only a person can approve, so the best `level` is ``clear``."""
+
+    level: Literal["clear", "check", "failed"]
     headline: str
     detail: str
-    figures: Sequence[tuple[str, str]] = ()
+    figures: Sequence[KeyFigure] = ()
 
 
 def render_page(

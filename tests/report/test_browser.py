@@ -100,7 +100,7 @@ def test_a_phone_without_webgl_keeps_the_figures(browser, tmp_path):
         page.locator("#viewer").scroll_into_view_if_needed()
         page.wait_for_selector("#viewer[data-state=unavailable]")
         assert page.is_visible("#viewer .fallback")
-        assert page.locator("#maps img").count() == 8
+        assert page.locator("#maps img").count() == 6
 
 
 def test_the_group_table_sorts_and_the_slider_moves_the_borders(browser, tmp_path):

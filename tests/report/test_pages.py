@@ -85,11 +85,13 @@ def emptied(result, hemis, *, keep_angle=False):
     return replace(result, maps=replace(result.maps, hemispheres=hemispheres), areas=areas)
 
 
-def test_raw_runs_give_every_section_in_pipeline_order():
+def test_raw_runs_give_every_section_with_the_maps_first():
     page = PageContent(participant_html())
-    expected = "verdict protocol motion registration response maps areas explore viewer"
-    assert page.ids == [*expected.split(), "measurements", "reliability", "methods"]
-    assert "Mapped without warnings" in page.text
+    expected = "verdict maps regions-of-interest explore viewer measurements reliability response"
+    assert page.ids == [*expected.split(), "protocol", "motion", "registration", "methods"]
+    assert "No automatic check raised a warning" in page.text
+    assert "Checked: head motion, registration to the anatomy" in page.text
+    assert "Split-half angle, V1-V3 4.0° good good ≤ 11, poor > 22" in page.text
     assert "2 wedges turning anticlockwise from 37°, in 6 cycles of 32 s from 8 s" in page.text
     assert page.tables["Areas, split-half"][1] == [
         "V1",
@@ -131,6 +133,7 @@ def test_imported_maps_with_one_empty_and_one_edited_hemisphere():
     )
     page = page_of(replace(result, areas={**result.areas, "L": left}))
     assert not {"protocol", "motion", "response", "reliability"} & set(page.ids)
+    assert "Checked: the orientation of the maps and" in page.text
     assert (
         "areas are missing Not found: any area on the right. The left labels were edited"
         in page.text
@@ -173,7 +176,7 @@ def test_wedges_alone_and_surfaces_from_the_t1w():
     )
     assert "Polar angle only, and no areas" in page.text
     assert "Surfaces built from the T1w" in page.text and "Fischl, 2012" not in page.text
-    assert not {"areas", "measurements"} & set(page.ids)
+    assert not {"regions-of-interest", "measurements"} & set(page.ids)
 
 
 def test_no_signal_fails_with_its_warning_first():
@@ -189,7 +192,7 @@ def test_a_prediction_is_not_called_a_measurement():
     prediction = {"L": Prediction(field.angle_deg, field.eccentricity_deg, labels)}
     source = builtin_template_source()
     page = page_of(replace(result, maps=None, areas={}, prediction=prediction, template=source))
-    assert page.ids == ["verdict", "registration", "prediction", "explore", "viewer", "methods"]
+    assert page.ids == ["verdict", "prediction", "explore", "viewer", "registration", "methods"]
     assert "Predicted from anatomy" in page.text and "Benson NC" in page.text
 
 

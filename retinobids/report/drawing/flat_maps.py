@@ -22,6 +22,7 @@ from retinobids.report.drawing.scales import Scale
 
 PANEL_IN, TITLE_IN = 4.6, 0.3
 INFERRED_OPACITY = 0.4
+FADED_MAPS = ("angle", "eccentricity", "ratio", "size")
 HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 
 
@@ -37,6 +38,8 @@ class HemisphereView:
         Values of `EXTENDED_LABELS`, which are outlined on measured and on predicted maps.
     confidence
         What the viewer's threshold applies to.
+    opacity
+        Of the `FADED_MAPS`, if weak vertices are to fade.
     """
 
     cortex: Cortex
@@ -48,6 +51,7 @@ class HemisphereView:
     borders: tuple[Border, ...] = ()
     inferred: np.ndarray | None = None
     confidence: np.ndarray | None = None
+    opacity: np.ndarray | None = None
     edited: bool = False
 
     @cached_property
@@ -76,6 +80,8 @@ def map_panel(view: HemisphereView, key: str, scale: Scale) -> Image.Image:
     rgba = scale.rgba(values, hemi)
     if scale.kind == "areas" and view.inferred is not None:
         rgba[view.inferred[canvas.indices], 3] *= INFERRED_OPACITY
+    if key in FADED_MAPS and view.opacity is not None:
+        rgba[:, 3] *= view.opacity[canvas.indices]
     canvas.paint(axes, rgba)
     if not rgba[:, 3].any():
         text = "no areas" if scale.kind == "areas" else "no estimate"

@@ -24,6 +24,8 @@ def draw_legend(
             contralateral = (side > 0) == (hemi == "L")
             colour = INK if contralateral else MUTED
             axes.text(middle + side * 0.42, 0.39, text, ha=align, va="center", color=colour)
+        for height_in, text in ((0.72, "90°"), (0.06, "-90°")):
+            axes.text(middle + 0.22, height_in, text, size=7, va="center", color=MUTED)
     else:
         left, length = 0.5, width_in - 1.0
         bar = scale.colormap(np.linspace(0, 1, 252))[None]

@@ -69,10 +69,10 @@ def eccentricity_scale(outer_deg: float, inner_deg: float | None = None) -> Scal
 
 
 def ratio_scale(ratios: Iterable[np.ndarray]) -> Scale:
-    """Return a scale that saturates early, since the ratio's sign is what tells areas apart."""
+    """Return a scale that saturates early, so that the field ratio shows as the field sign."""
     limit = percentile((np.abs(values) for values in ratios), 50) or 1.0
     ticks = ((-limit, "mirror image (V1, V3)"), (0.0, "0"), (limit, "non-mirror (V2)"))
-    return Scale("Field ratio", "", colours.RATIO_COLOURMAP, (-limit, limit), ticks)
+    return Scale("Field sign", "", colours.RATIO_COLOURMAP, (-limit, limit), ticks)
 
 
 def magnitude_scale(

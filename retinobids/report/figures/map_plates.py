@@ -10,6 +10,7 @@ from retinobids.core.cortex import Hemi
 from retinobids.report.drawing import scales
 from retinobids.report.drawing.figure import Plate, image_picture
 from retinobids.report.drawing.flat_maps import (
+    FADED_MAPS,
     HemisphereView,
     border_panel,
     contact_sheet,
@@ -23,12 +24,14 @@ FROM_ANATOMY = (
     "Predicted from the folds alone, through the template: the colours were not measured. Thin "
     "lines are the predicted borders, and thick ones any that were measured. "
 )
+FADED = " Vertices with much less weight than the areas have are faded out."
 CAPTIONS = {
     "angle": (
         "Dorsal is up, sulci are dark, and lines are the borders. The wheel is mirrored between "
-        "hemispheres, so both should look alike: the lower field (blue) above V1 and the upper "
-        "field (orange) below it, reversing at each border. Dark purple throughout, or orange "
-        "above, means a wrong start angle or direction. Speckle is noise."
+        "hemispheres, so both should look alike: the lower field (blue) above V1's horizontal "
+        "meridian (green) and the upper field (red) below it, reversing at each border. Grey, "
+        "black and brown throughout, or red above, means a wrong start angle or direction. Speckle "
+        "is noise."
     ),
     "eccentricity": (
         "One gradient should run from the fovea (yellow) at the occipital pole outwards through "
@@ -41,10 +44,10 @@ CAPTIONS = {
         "patchwork means too little signal; an orange V1 means that one direction is reversed."
     ),
     "areas": (
-        "V1 to V3 should be unbroken, parallel strips that meet at the fovea. Thin lines "
-        "outline the further areas. Pale parts are inferred "
-        "from the model, without local signal. A missing area had no support in the data. A "
-        "border that cuts across the stripes of polar angle needs correcting."
+        "Each area is saved as a region of interest (ROI). V1 to V3 should be unbroken, parallel "
+        "strips that meet at the fovea. Thin lines outline the further areas. Pale parts are "
+        "inferred from the model, without local signal. A missing area had no support in the data. "
+        "A border that cuts across the stripes of polar angle needs correcting."
     ),
     "snr": (
         "The response to the stimulus over the noise. A dark gap inside an area is a large vein, a "
@@ -85,10 +88,11 @@ class FlatMaps:
 
     def plates(self, *keys: str) -> list[Plate]:
         """Return a plate for each of `keys` that there is a map of."""
+        fades = any(view.opacity is not None and view.opacity.min() < 1 for view in self.views)
         return [
             Plate(
                 self.scales[key].title,
-                CAPTIONS[key],
+                CAPTIONS[key] + (FADED if fades and key in FADED_MAPS else ""),
                 tuple(image_picture(panel) for panel in self._drawn(key)),
                 wide=True,
             )

@@ -14,7 +14,7 @@ AREA_COLUMNS = {
     "magnification_3deg_mm_per_deg": ("M at 3°\nmm/deg", 2, 1),
     "magnification_scale_mm": ("A\nmm", 1, 1),
     "magnification_e2_deg": ("e₂\ndeg", 2, 1),
-    "field_coverage": ("Coverage\n%", 0, 100),
+    "field_coverage": ("Field represented\n%", 0, 100),
     "ipsilateral_fraction": ("Ipsilateral\n%", 0, 100),
     "inferred_fraction": ("Inferred\n%", 0, 100),
     "snr": ("SNR", 1, 1),
@@ -30,8 +30,8 @@ RELIABILITY_COLUMNS = {
 AREA_CAPTION = (
     "Areas are on the mid-thickness surface. The whole depends on how far the stimulus reached, so "
     "compare people within the band{band}. M is the fitted linear magnification A / (E + e₂). "
-    "Coverage is the share of the area's quadrant or hemifield that it represents, and inferred "
-    "the share of its label that rests on the model and on no local signal."
+    "Field represented is the share of the area's quadrant or hemifield that has cortex; inferred "
+    "is the share of its label that rests on the model and on no local signal."
 )
 
 

@@ -99,7 +99,7 @@ def coverage_plate(cells: Sequence[CoverageRow]) -> Plate:
         "since smoothing pulls angles away from a border. A white sector or ring is a scotoma, a "
         "loss of signal or a missing part of the area."
     )
-    return plate(figures, "Coverage of the visual field", caption, raster=True)
+    return plate(figures, "Cortex for each part of the visual field", caption, raster=True)
 
 
 def _disc(cells: Sequence[CoverageRow], edges_deg: np.ndarray) -> np.ndarray:

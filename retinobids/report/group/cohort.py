@@ -9,7 +9,7 @@ from retinobids.core.areas import AREA_COLOURS
 from retinobids.records.group import CohortMember, GroupResult
 from retinobids.report.figures.measurement_tables import band_in_words
 from retinobids.report.page import MISSING, Cell, Table, number
-from retinobids.report.participant.verdict import EARLY_AREAS
+from retinobids.retinotopy.measurements.quality import EARLY_AREAS
 from retinobids.retinotopy.measurements.statistics import finite_mean
 
 # Columns of the area table that are averaged over V1 to V3: their header and decimals.

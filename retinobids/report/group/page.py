@@ -17,7 +17,7 @@ from retinobids.report.group.cohort import (
     warnings_table,
 )
 from retinobids.report.group.methods import group_methods
-from retinobids.report.page import PageBlock, Section, Verdict, counted, render_page
+from retinobids.report.page import KeyFigure, PageBlock, Section, Verdict, counted, render_page
 from retinobids.retinotopy.distortion.summary import Summary, pool
 
 # Past this many rows a browser is slow, and the stored table serves better.
@@ -73,9 +73,9 @@ def _verdict(group: GroupResult) -> Verdict:
         sentences.append(f"Included despite warnings: {counted(warned, 'participant')}.")
     detail = " ".join(sentences)
     everyone = len(group.members) + len(group.left_out) + len(group.unselected)
-    figures = [("Included", f"{len(group.members)} of {everyone}")]
+    figures = [KeyFigure("Included", f"{len(group.members)} of {everyone}")]
     figures += [
-        (f"Leave-one-out {row.measure.removeprefix('polar_')}", f"{row.absolute:.2g}°")
+        KeyFigure(f"Leave-one-out {row.measure.removeprefix('polar_')}", f"{row.absolute:.2g}°")
         for row in group.errors
         if row.area == "All" and row.vertices
     ]
@@ -84,7 +84,7 @@ def _verdict(group: GroupResult) -> Verdict:
     if warnings or warned or group.left_out:
         headline = "Check before use" + (f": {counted(warnings, 'warning')}" if warnings else "")
         return Verdict("check", headline, detail, figures)
-    return Verdict("good", "Built without warnings", detail, figures)
+    return Verdict("clear", "Built without warnings", detail, figures)
 
 
 def _measurements(group: GroupResult) -> list[PageBlock]:

@@ -1,4 +1,4 @@
-"""A participant's report: which blocks it has, in the order of the pipeline."""
+"""A participant's report: the results first, and then the evidence behind them."""
 
 from dataclasses import asdict
 
@@ -41,7 +41,7 @@ def participant_page(
     """Return the report as HTML; `maps` lets the caller use the drawn panels again."""
     maps = maps or flat_maps(result)
     findings = (*result.findings, *measurements.findings)
-    spectra = result.maps.spectra if result.maps else ()
+    spectrum = [spectrum_plate(result.maps.spectra)] if result.maps and result.maps.spectra else []
     confidence = CONFIDENCE_NAMES[confidence_key(result)]
     motion = [motion_plate(result.motion, settings.alignment.spike_mm)] if result.motion else []
     viewer = [viewer_widget(maps.views, maps.scales, confidence)] if maps.scales else []
@@ -52,17 +52,19 @@ def participant_page(
         *value_table("Settings", "Any of these can be changed with --config.", asdict(settings)),
     ]
     sections = [
-        Section("Protocol", protocol_blocks(result)),
-        Section("Motion", motion),
-        Section("Registration", [*registration_blocks(result), *folds]),
-        Section("Distortion", distortion_blocks(result, maps)),
-        Section("Response", [spectrum_plate(spectra)] if spectra else []),
-        Section("Maps", maps.plates(*MAIN_MAPS[:2], *QUALITY_MAPS)),
-        Section("Areas", [*maps.plates(*MAIN_MAPS[2:]), *support_blocks(result, measurements)]),
+        Section("Maps", maps.plates(*MAIN_MAPS[:3])),
+        Section(
+            "Regions of interest", [*maps.plates("areas"), *support_blocks(result, measurements)]
+        ),
         Section("Prediction", prediction_blocks(result, measurements, maps)),
         Section("Explore", viewer),
         Section("Measurements", measurement_blocks(measurements)),
         Section("Reliability", reliability_blocks(result, measurements, maps)),
+        Section("Response", [*maps.plates(*QUALITY_MAPS), *spectrum]),
+        Section("Protocol", protocol_blocks(result)),
+        Section("Motion", motion),
+        Section("Registration", [*registration_blocks(result), *folds]),
+        Section("Distortion", distortion_blocks(result, maps)),
         Section("Methods", methods),
     ]
     verdict = participant_verdict(result, measurements, findings)

@@ -8,24 +8,30 @@ from retinobids.core.areas import AREA_LABELS
 from retinobids.core.cortex import HEMI_NAMES
 from retinobids.core.findings.finding import Finding
 from retinobids.records.participant import ParticipantResult
-from retinobids.report.page import Verdict, counted
+from retinobids.report.page import KeyFigure, Verdict, counted
+from retinobids.retinotopy.measurements.quality import EARLY_AREAS, GUIDES, MOTION, quality_figures
 from retinobids.retinotopy.measurements.result import AreaRow, Measurements
-from retinobids.retinotopy.measurements.statistics import finite_mean
 
-# hV4 and V3A are often out of a short protocol's reach; these five never should be.
-EARLY_AREAS = ("V1", "V2v", "V2d", "V3v", "V3d")
+# The name, unit and decimals of each figure that has a guide.
+FIGURE_STYLES = {
+    "snr": ("SNR, V1-V3", "", 1),
+    "variance_explained": ("R², V1-V3", "", 2),
+    "split_half_angle_deg": ("Split-half angle, V1-V3", "°", 1),
+    "split_half_dice": ("Split-half Dice, V1-V3", "", 2),
+    MOTION: ("Motion per volume", " mm", 2),
+}
 
 
 def participant_verdict(
     result: ParticipantResult, measurements: Measurements, findings: Sequence[Finding]
 ) -> Verdict:
-    """Return a verdict that is good only with V1 to V3 on both sides and without a warning."""
+    """Return a verdict that is clear only with V1 to V3 on both sides and without a warning."""
     warnings = len({finding for finding in findings if finding.level == "warning"})
     found = [row for row in measurements.areas if row.vertices]
     figures = _figures(result, found)
     if result.maps is None:
         detail = "No functional data were analysed: these maps are the template's, not measured."
-        return Verdict("check" if warnings else "good", "Predicted from anatomy", detail)
+        return Verdict("check" if warnings else "clear", "Predicted from anatomy", detail)
     if not found:
         return _without_areas(result, figures)
 
@@ -49,16 +55,30 @@ def participant_verdict(
     edited = sorted({HEMI_NAMES[row.hemi] for row in measurements.areas if row.edited})
     if edited:
         detail += f" The {' and '.join(edited)} labels were edited by the user."
+    detail += f" Checked: {_checked(result)}."
     if warnings:
         headline = f"Check before use: {counted(warnings, 'warning')}"
         return Verdict("check", headline, detail, figures)
     if any(name in EARLY_AREAS for names in missing.values() for name in names):
         return Verdict("check", "Check before use: areas are missing", detail, figures)
-    detail += " No check raised a warning; look at the flat maps all the same."
-    return Verdict("good", "Mapped without warnings", detail, figures)
+    if any(figure.rating == "poor" for figure in figures):
+        return Verdict("check", "Check before use: a figure is poor", detail, figures)
+    detail += " No check can tell that a border is right: judge that on the maps below."
+    return Verdict("clear", "No automatic check raised a warning", detail, figures)
 
 
-def _without_areas(result: ParticipantResult, figures: list[tuple[str, str]]) -> Verdict:
+def _checked(result: ParticipantResult) -> str:
+    """Name the checks that this participant's inputs allowed."""
+    made = {
+        "head motion": bool(result.motion),
+        "registration to the anatomy": bool(result.plan.runs) and result.plan.source == "raw",
+        "the response to the stimulus": bool(result.plan.runs),
+        "the orientation of the maps": True,
+    }
+    return ", ".join(name for name, done in made.items() if done) + " and each area's support"
+
+
+def _without_areas(result: ParticipantResult, figures: list[KeyFigure]) -> Verdict:
     fields = [maps.visual_field for maps in result.maps.hemispheres.values()] if result.maps else []
     has_angle = any(np.isfinite(field.angle_deg).any() for field in fields)
     has_eccentricity = any(np.isfinite(field.eccentricity_deg).any() for field in fields)
@@ -70,22 +90,16 @@ def _without_areas(result: ParticipantResult, figures: list[tuple[str, str]]) ->
     return Verdict("failed", "No visual areas were found", detail, figures)
 
 
-def _figures(result: ParticipantResult, found: Sequence[AreaRow]) -> list[tuple[str, str]]:
-    early = [row for row in found if row.name in EARLY_AREAS]
-    candidates = [
-        ("Areas found", len(found), f"{{}} of {2 * len(AREA_LABELS)}"),
-        ("SNR, V1-V3", finite_mean([row.snr for row in early]), "{:.1f}"),
-        ("R², V1-V3", finite_mean([row.variance_explained for row in early]), "{:.2f}"),
-        (
-            "Split-half angle, V1-V3",
-            finite_mean([r.split_half_angle_deg for r in early]),
-            "{:.1f}°",
-        ),
-        ("Split-half Dice, V1-V3", finite_mean([row.split_half_dice for row in early]), "{:.2f}"),
-        (
-            "Motion per volume",
-            finite_mean([run.framewise_displacement_mm.mean() for run in result.motion]),
-            "{:.2f} mm",
-        ),
-    ]
-    return [(name, text.format(value)) for name, value, text in candidates if np.isfinite(value)]
+def _figures(result: ParticipantResult, found: Sequence[AreaRow]) -> list[KeyFigure]:
+    count = sum(row.name in AREA_LABELS for row in found)
+    figures = [KeyFigure("Areas found", f"{count} of {2 * len(AREA_LABELS)}")]
+    values = quality_figures([vars(row) for row in found], result.metrics)
+    for key, (name, unit, decimals) in FIGURE_STYLES.items():
+        if np.isfinite(values[key]):
+            guide, shown = GUIDES[key], round(values[key], decimals)
+            good, poor = "≥<" if guide.good > guide.poor else "≤>"
+            ranges = f"good {good} {guide.good:g}, poor {poor} {guide.poor:g}"
+            figures.append(
+                KeyFigure(name, f"{shown:.{decimals}f}{unit}", guide.rate(shown), ranges)
+            )
+    return figures

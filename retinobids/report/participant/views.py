@@ -7,6 +7,7 @@ import numpy as np
 from retinobids.core.cortex import Hemi
 from retinobids.records.participant import ParticipantResult
 from retinobids.report.drawing.flat_maps import HemisphereView
+from retinobids.report.drawing.shading import weight_opacity
 from retinobids.report.figures.map_plates import QUALITY_MAPS, FlatMaps
 
 CONFIDENCE_NAMES = {"r2": "R²", "snr": "SNR", "weight": "Weight"}
@@ -61,6 +62,9 @@ def _view(result: ParticipantResult, hemi: Hemi) -> HemisphereView:
     )
     if areas is None:
         return replace(view, labels=predicted.labels if predicted and not measured else None)
+    if measured and result.maps and result.maps.method == "imported":
+        weight, labels = measured.visual_field.weight, areas.delineation.labels
+        view = replace(view, opacity=weight_opacity(weight, labels, view.patch.indices))
     return replace(
         view,
         labels=areas.delineation.labels,

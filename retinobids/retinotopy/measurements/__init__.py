@@ -1,3 +1,3 @@
 """Numbers for each visual area: size, magnification, coverage and reliability."""
 
-__all__ = ["coverage", "hemisphere", "reliability", "result", "settings", "statistics"]
+__all__ = ["coverage", "hemisphere", "quality", "reliability", "result", "settings", "statistics"]
