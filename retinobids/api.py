@@ -4,7 +4,7 @@ Every function raises `RetinobidsError` for a fault that the user can mend, and 
 to the ``retinobids`` logger.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -21,11 +21,11 @@ from retinobids.core.areas import (
     Delineation,
     FlatPatch,
 )
-from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.errors import RetinobidsError, UsageError, suggestion
 from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
-from retinobids.core.settings import declarations
+from retinobids.core.settings import absolute_path, declarations
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.config import load_settings
 from retinobids.io.derivatives.stored import StoredParticipant, list_participants, load_participant
@@ -38,7 +38,9 @@ from retinobids.pipeline.participant.registration import register
 from retinobids.pipeline.participant.surfaces import load_t1w
 from retinobids.pipeline.planning.dataset import check_dataset
 from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.pipeline.regions.region import Region, RegionInImage, find_region
 from retinobids.records.participant import ParticipantResult
+from retinobids.records.regions import RegionCriteria
 from retinobids.records.settings import Settings
 from retinobids.records.stages import Prediction
 from retinobids.retinotopy.areas import occipital
@@ -58,6 +60,8 @@ __all__ = [
     "Mesh",
     "ParticipantResult",
     "Prediction",
+    "Region",
+    "RegionInImage",
     "RetinobidsError",
     "Settings",
     "StoredParticipant",
@@ -68,6 +72,7 @@ __all__ = [
     "load_participant",
     "occipital_patch",
     "predict",
+    "region",
     "run",
 ]
 
@@ -136,6 +141,28 @@ def predict(template_dir: Path | None, cortices: Mapping[Hemi, Cortex]) -> dict[
         for hemi, cortex in cortices.items()
     }
     return apply_template(template_dir and Path(template_dir), registered)
+
+
+def region(
+    output_dir: Folder,
+    participant: str,
+    areas: str | Sequence[str],
+    *,
+    hemis: str | Sequence[str] = HEMIS,
+    eccentricity_deg: tuple[float, float] | None = None,
+    angle_deg: tuple[float, float] | None = None,
+    thresholds: Mapping[str, float] | None = None,
+    maps: str = "measured",
+) -> Region:
+    """Return a region of interest from stored results, as `retinobids-roi` chooses it.
+
+    `angle_deg` runs anticlockwise, and `thresholds` gives the least values of stored maps.
+    """
+    given: dict[str, Any] = {"areas": areas, "hemis": hemis, "thresholds": thresholds or {}}
+    criteria = RegionCriteria(
+        maps=maps, eccentricity_deg=eccentricity_deg, angle_deg=angle_deg, **given
+    )
+    return find_region(absolute_path(str(output_dir)), participant.removeprefix("sub-"), criteria)
 
 
 def _options(bids_dir: Folder, output_dir: Folder, given: dict[str, Any]) -> Options:

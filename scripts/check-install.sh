@@ -38,4 +38,5 @@ venv/bin/retinobids-demo demo "${@:3}" 2>&1 | tee demo.log
 if grep "could not run" demo.log; then exit 1; fi  # Only a warning, but here it means a bad install.
 [[ -s demo/derivatives/sub-01.html && -s demo/derivatives/group/leave_one_out.tsv ]]
 venv/bin/retinobids-stimulus demo/bids/code/retinobids.yaml stimuli --pixels 64 --duration 20
+venv/bin/retinobids-roi demo/derivatives --participant-label 01 --area V1 --out V1.nii.gz
 echo "Installed from $1 with the $2 dependencies, the demo ran both levels."

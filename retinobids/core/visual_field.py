@@ -12,6 +12,11 @@ def wrap_deg(angle_deg: np.ndarray) -> np.ndarray:
     return 180 - (180 - angle_deg) % 360
 
 
+def within_wedge(angle_deg: np.ndarray, start_deg: float, end_deg: float) -> np.ndarray:
+    """Return which angles lie from `start_deg` anticlockwise to `end_deg`; a whole turn has all."""
+    return (angle_deg - start_deg) % 360 <= ((end_deg - start_deg) % 360 or 360)
+
+
 def elevation_deg(angle_deg: np.ndarray, hemi: Hemi) -> np.ndarray:
     """Return the angle from the horizontal meridian that `hemi` sees, positive upwards.
 

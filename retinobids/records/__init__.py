@@ -1,3 +1,3 @@
 """The plan, the settings and the results: frozen data that the layers above pass around."""
 
-__all__ = ["group", "imported", "participant", "plan", "settings", "sources", "stages"]
+__all__ = ["group", "imported", "participant", "plan", "regions", "settings", "sources", "stages"]

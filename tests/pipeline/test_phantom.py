@@ -13,6 +13,7 @@ from retinobids import api
 from retinobids.io.formats.writers import write_labels
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.rerun import Rerun
+from tests.support.regions import WEDGE, agreement, true_wedge
 from tests.support.released import assert_keeps, output_names
 
 pytestmark = pytest.mark.slow
@@ -40,6 +41,11 @@ def test_a_distorted_phantom_with_one_wedge_is_mapped_without_a_warning(shared, 
     assert found["coverage"] >= 0.95
     for area, least in {"V1": 0.95, "V2": 0.9, "V3": 0.87, "hV4": 0.75, "V3A": 0.75}.items():
         assert found[f"dice_{area}"] >= least
+
+    run = phantom / "bids/sub-01/func/sub-01_task-ringexp_bold.nii.gz"
+    placed = api.region(tmp_path / "out", "01", "V1", **WEDGE).in_image(run)
+    assert placed.about["DistortionCorrected"]
+    assert min(agreement(placed.mask.data > 0, true_wedge(shared, phantom))[:2]) >= 0.85
 
 
 def test_surfaces_from_a_t1w_alone_stay_while_corrections_rest_on_them(

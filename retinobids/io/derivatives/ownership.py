@@ -49,7 +49,7 @@ class Ledger:
             self.checksums, self._is_whole = read_json(root / name / LEDGER), True
         except InputError:
             self.checksums, self._is_whole = _from_provenance(root, name), False
-        if name == "group" and _is_sealed(root / ATLAS_DESCRIPTION):
+        if name == "group" and is_sealed(root / ATLAS_DESCRIPTION):
             self.checksums[ATLAS_DESCRIPTION] = checksum(root / ATLAS_DESCRIPTION)
 
     def is_untouched(self, path: Path) -> bool:
@@ -82,7 +82,8 @@ def sealed(content: Mapping[str, Any]) -> dict[str, Any]:
     return {**content, "Checksum": digest(content)}
 
 
-def _is_sealed(path: Path) -> bool:
+def is_sealed(path: Path) -> bool:
+    """Return whether a JSON file is still as `sealed` made it."""
     try:
         content = read_json(path)
     except InputError:

@@ -1,3 +1,3 @@
 """From raw or fMRIPrep's runs to series near the cortex."""
 
-__all__ = ["fmriprep", "prepared", "raw"]
+__all__ = ["fields", "fmriprep", "prepared", "raw"]

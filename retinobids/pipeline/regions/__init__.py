@@ -1,0 +1,3 @@
+"""Regions of interest, from a participant's stored results."""
+
+__all__ = ["region"]

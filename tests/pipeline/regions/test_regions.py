@@ -1,0 +1,186 @@
+"""`retinobids-roi` and its API, on the results of a simulated person."""
+
+import json
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from retinobids import api
+from retinobids.cli.roi import main
+from retinobids.core.visual_field import within_wedge
+from retinobids.io.formats import writers
+from retinobids.io.formats.checksums import checksum
+from tests.support.regions import agreement
+
+RUN = "sub-01/func/sub-01_task-ringexp_bold.nii.gz"
+
+
+def roi(output_dir, words, *more):
+    return main([str(output_dir), "--participant-label", "01", *words.split(), *map(str, more)])
+
+
+def mask_of(path):
+    return np.asarray(nib.load(path).dataobj) > 0
+
+
+@pytest.mark.parametrize(
+    ("wedge", "inside"),
+    [
+        ((135, -135), [135, 180, -170]),
+        ((135, 225), [135, 180, -170]),
+        ((-135, 135), [0, 90, 135, -90]),
+        ((-90, 0), [0, -90]),
+        ((-180, 180), [0, 90, 135, 180, -170, -90]),
+    ],
+)
+def test_wedges_run_anticlockwise_across_the_seam(wedge, inside):
+    angles = np.array([0, 90, 135, 180, -170, -90, np.nan])
+    assert angles[within_wedge(angles, *wedge)].tolist() == inside
+
+
+@pytest.mark.parametrize(
+    ("maps", "least_dice"), [("measured", 0.8), ("regularised", 0.7), ("predicted", 0.4)]
+)
+def test_a_wedge_of_v1_is_the_true_one(study, maps, least_dice):
+    truth = np.load(study[0].truth_file("01"))
+    wedge = {"eccentricity_deg": (1.5, 6), "angle_deg": (135, -135)}
+    found = api.region(study[1], "sub-01", "v1", maps=maps, **wedge).vertices
+    radius = truth["rh_eccentricity"]
+    true = (truth["rh_area"] == 1) & (abs(truth["rh_angle"]) > 135) & (radius > 1.5) & (radius < 6)
+    assert 2 * np.sum(true & found["R"]) / (true.sum() + found["R"].sum()) > least_dice
+    assert found["L"].sum() < 0.05 * true.sum()
+
+
+def test_labels_hold_the_areas_above_the_threshold(study, tmp_path):
+    stored = api.load_participant(study[1], "01")
+    least = np.nanmedian(stored.vertex_map("R", "snr")[stored.labels("R") == 2]).round()
+    for name in ("a.label", "b.label.gii", "rh.c.shape.gii"):
+        assert roi(study[1], f"--area V2,LO1 --threshold SNR {least} --out", tmp_path / name) == 0
+    areas = np.isin(nib.load(stored.paths.extended_labels("R")).agg_data(), [2, 3, 9])
+    expected = np.flatnonzero(areas & (stored.vertex_map("R", "snr") >= least))
+    assert 0 < len(expected) < areas.sum()
+    assert np.array_equal(nib.freesurfer.read_label(tmp_path / "rh.a.label"), expected)
+    for name in ("b_hemi-R.label.gii", "rh.c.shape.gii"):
+        assert np.array_equal(np.flatnonzero(nib.load(tmp_path / name).agg_data()), expected)
+    assert len(list(tmp_path.iterdir())) == 10
+
+
+def test_areas_are_found_by_the_names_in_the_stored_table(copy):
+    paths = copy[1]
+    drawn = np.arange(len(api.load_participant(paths.root, "01").labels("L"))) < 50
+    writers.write_labels(paths.labels("L"), 40 * drawn, "L", names={"my FFA": 40})
+    with pytest.raises(api.RetinobidsError, match="edited after"):
+        api.region(paths.root, "01", "V1")
+    record = json.loads(paths.provenance.read_text())
+    record["Files"][paths.relative(paths.labels("L"))] = checksum(paths.labels("L"))
+    writers.write_json(paths.provenance, record)
+    found = api.region(paths.root, "01", "my ffa").vertices
+    assert np.array_equal(found["L"], drawn) and not found["R"].any()
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "said"),
+    [
+        ("--area V1 --eccentricity 30 40", 18, r"--eccentricity 30 40: this condition empties"),
+        ("--area V1 --hemi L --angle 170 -170 --maps predicted", 18, "--angle 170 -170: this"),
+        ("--area V1 --angle 0 90 --threshold snr 1e6", 18, r"snr 1e\+06: .* --angle 0 90 meets"),
+        ("--area V1 --threshold r2 0.1", 18, "no map named 'r2'"),
+        ("--area V4", 18, "Did you mean 'hV4'"),
+        ("--area V1 --eccentricity 6 2", 64, "--eccentricity: .* the smaller first"),
+        ("--area V1 --angle 0 nan", 64, "--angle: 'nan' is not a number"),
+        ("--area V1 --hemi up", 64, "--hemi: cannot be 'up'"),
+        ("--area V1 --timeseries t.tsv", 64, "Name it with --like"),
+        ("--area V1 --like sub-02_bold.nii.gz", 65, "named for sub-02"),
+        ("--area V1 --like absent.nii.gz", 66, "no such file"),
+    ],
+)
+def test_a_fault_is_named_and_nothing_is_written(study, tmp_path, capsys, words, status, said):
+    assert roi(study[1], words, "--out", tmp_path / "roi.nii.gz") == status
+    assert re.search(said, capsys.readouterr().err)
+    assert not any(tmp_path.iterdir())
+
+
+def test_only_our_own_unchanged_files_are_replaced(study, tmp_path):
+    out = tmp_path / "lh.ecc0.5.label"
+    assert [roi(study[1], f"--area {area} --out", out) for area in ("V1", "V2")] == [0, 0]
+    out.write_text("mine")
+    assert (roi(study[1], "--area V1 --out", out), out.read_text()) == (73, "mine")
+    assert roi(study[1], "--area V1 --force --out", out) == 0
+    (tmp_path / "notes.json").write_text("{}")
+    assert roi(study[1], "--area V1 --out", tmp_path / "notes.nii") == 73
+
+
+def test_a_run_in_t1w_space_gives_the_mean_of_the_areas_voxels(study, tmp_path):
+    paths = api.load_participant(study[1], "01").paths
+    areas = nib.as_closest_canonical(nib.load(paths.anat("space-T1w_seg-visual_dseg.nii.gz")))
+    areas = areas.slicer[::-1, :45].as_reoriented([[1, 1], [0, 1], [2, 1]])
+    data = np.asarray(areas.dataobj, "f4")[..., None] * np.float32([1, -2, 1000.125])
+    nib.save(nib.Nifti1Image(data, areas.affine), run := tmp_path / "a_space-T1w_bold.nii")
+    out, table = tmp_path / "V3A.nii.gz", tmp_path / "V3A.tsv"
+    assert roi(study[1], "--area V3A --like", run, "--out", out, "--timeseries", table) == 0
+    assert np.allclose(nib.load(out).affine, areas.affine)
+    assert agreement(mask_of(out), data[..., 0] == 7)[2] > 0.98
+    assert np.loadtxt(table, skiprows=1).tolist() == [7, -14, 7000.875]
+
+
+def test_a_run_on_the_surface_is_read_in_both_hemispheres(study, tmp_path):
+    region = api.region(study[1], "01", "V1")
+    for hemi, level in (("L", 10), ("R", 30)):
+        values = np.where(region.vertices[hemi], level, 999)[:, None] * [1, 2]
+        run = tmp_path / f"sub-01_hemi-{hemi}_space-fsnative_bold.func.gii"
+        writers.write_vertex_map(run, values, hemi)
+    mean = np.average([10, 30], weights=[region.vertices[hemi].sum() for hemi in "LR"])
+    assert region.in_image(run).timeseries() == pytest.approx([mean, 2 * mean])
+
+
+def test_a_raw_image_is_registered_whatever_its_header_says(copy, tmp_path, capsys):
+    bids_dir, paths = copy
+    writers.write_json(paths.root / "dataset_description.json", {})  # The link is lost.
+    run = nib.load(bids_dir / RUN)
+    mean, masks = run.get_fdata().mean(axis=3), []
+    for shift_mm in (0, 5):
+        affine = nib.affines.from_matvec(np.eye(3), [shift_mm, 0, shift_mm]) @ run.affine
+        nib.save(nib.Nifti1Image(mean, affine), image := bids_dir / "mean.nii")
+        assert roi(paths.root, "--area V1 --like", image, "--out", tmp_path / "V1.nii") == 0
+        masks.append(mask_of(tmp_path / "V1.nii"))
+    assert "distortion of mean.nii is not corrected" in capsys.readouterr().err
+    assert agreement(*masks)[2] > 0.95
+    region = api.region(paths.root, "01", "V1")
+    assert agreement(masks[0], region.in_image(image, like_space="T1w").mask.data > 0)[2] < 0.6
+    with pytest.raises(api.RetinobidsError, match="differs from the sub-01/anat/sub-01_T1w"):
+        region.in_image(image, t1w=image)
+
+
+def test_released_results_give_regions(released, tmp_path):
+    assert roi(released, "--area V1 --eccentricity 1 6 --out", tmp_path / "V1.nii.gz") == 0
+    image = nib.load(tmp_path / "V1.nii.gz")
+    volume_mm3 = mask_of(tmp_path / "V1.nii.gz").sum() * np.prod(image.header.get_zooms())
+    area_mm2 = api.region(released, "01", "V1", eccentricity_deg=(1, 6)).surface_area_mm2
+    assert 1.5 < volume_mm3 / sum(area_mm2.values()) < 4.5
+
+
+@pytest.mark.slow
+def test_the_manuals_examples_run(study, tmp_path, monkeypatch):
+    shutil.copytree(study[1], tmp_path / "demo/derivatives")
+    (tmp_path / "demo/bids").symlink_to(study[0].bids_dir)
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[3] / "docs/regions.md").read_text()
+    lines = (
+        "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "").splitlines()
+    )
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0, 0]
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert len(nib.freesurfer.read_label("rois/lh.V1.label")) == names["region"].vertices["L"].sum()
+
+    # The ring passes every 32 s, in a run of 2 s volumes with 4 blank ones at each end.
+    series = np.loadtxt("rois/left.tsv", skiprows=1)
+    plain = nib.load(f"demo/bids/{RUN}").get_fdata()[mask_of("rois/left.nii.gz")].mean(axis=0)
+    assert series.shape == plain.shape and series.mean() == pytest.approx(plain.mean(), rel=0.02)
+    corrected, moving = (np.abs(np.fft.rfft(each[4:52]))[1:] ** 2 for each in (series, plain))
+    assert corrected[2] / corrected.sum() > max(0.5, moving[2] / moving.sum())
