@@ -1,160 +1,148 @@
-"""Both labelling methods, on phantoms and on measured maps.
+"""The areas that the whole command finds, on measured maps and on simulated ones.
 
-    python -m benchmarks.labelling WORK_DIR --data FOLDER [--cases NAME ...]
+    python -m benchmarks.labelling WORK_DIR [PART ...] [--data FOLDER]
 
-FOLDER holds `phantom/` and `data/`. Each phantom is made and run through the command once, and
-kept in WORK_DIR; the stored maps are then labelled by each method. The phantom's head is real and
-its responses are simulated. A wavy case replaces its retinotopy by one with uneven borders.
+FOLDER holds `phantom/` and `data/`. Scores are Dice coefficients. The seeds below were not used
+while the labeller was made; choose new ones after tuning it.
 """
 
-import argparse
-import os
-import runpy
-import subprocess
-import sys
-import time
-from pathlib import Path
-
+import nibabel as nib
 import numpy as np
 
-from retinobids.core.cortex import HEMIS, Cortex
-from retinobids.core.mesh import Mesh
-from retinobids.core.visual_field import elevation_deg
-from retinobids.io.derivatives.stored import load_participant
-from retinobids.retinotopy.areas.delineation import delineate
-from retinobids.retinotopy.areas.occipital import occipital_patch
+from benchmarks.workspace import print_table, run_parts, warning_codes
+from retinobids.api import delineate, occipital_patch
+from retinobids.core.areas import AREA_LABELS, early_area
+from retinobids.core.cortex import FREESURFER_HEMIS, HEMIS
+from retinobids.io.derivatives.stored import list_participants, load_participant
+from retinobids.pipeline.participant.areas import labeller
+from retinobids.pipeline.participant.registration import register
 from retinobids.retinotopy.areas.settings import AreaSettings
 from tests.support.benson_maps import lay_benson_maps
-from tests.support.retinotopies import AREA_GROUPS, wavy_retinotopy
+from tests.support.measured_heads import early_dice, lyon_maps, measured_cortex
 
-METHODS = ("model", "fieldsign")
-# The arguments of make.py. A wavy case's seed also draws its retinotopy.
-CASES = {
-    "default": "",
-    "onewedge": "--wedges 1 --scale linear --start-angle 37 --seed 1",
-    "oddperiod": "--period 27.3 --tr 1.7 --eccentricity 0.5 12 --cycles 9 --onset 5"
-    " --start-angle 0 --seed 2",
-    "noise4": "--noise 4 --seed 3",
-    "cycles2": "--cycles 2 --seed 4",
-    "wavy": "--seed 11",
-    "wavy_onewedge": "--wedges 1 --start-angle 0 --period 24 --seed 12",
-    "wavy_noise4": "--noise 4 --seed 13",
-    "wavy_cycles2": "--cycles 2 --seed 14",
-    "wavy_held_out": "--period 48 --cycles 5 --start-angle 135 --seed 23",
-    "wavy_held_out_onewedge": "--wedges 1 --seed 21",
+PEOPLE = {
+    "sphere": {"seed": 101, "count": 19},  # Also the cohort of the template's benchmark.
+    "folds": {"seed": 102, "no_sphere": True},
+    "noise2": {"seed": 101, "noise": 2},
 }
+RAW_SEEDS, BANDS_SEED = (111, 112, 113), 121
+AREAS = ("V1", "V2", "V3", "hV4", "V3A", "V3B", "LO1", "VO1")
+# Our labels 1 to 7, by their numbers in the reference.
+LABEL_OF_REFERENCE = np.zeros(26, int)
+LABEL_OF_REFERENCE[[1, 2, 3, 4, 5, 6, 7, 17]] = 1, 1, 2, 3, 4, 5, 6, 7
 
 
-def write_wavy_cortex(data, path, seed):
-    """Write the phantom's surfaces with a wavy retinotopy about where its own lies."""
-    arrays = dict(np.load(data / "data/s1/cortex.npz"))
-    for number, hemi in enumerate(HEMIS):
-        key = f"{hemi.lower()}h_"
-        white = Mesh(arrays[key + "white"], arrays[key + "faces"])
-        cortex = Cortex(hemi, white, arrays[key + "pial"])
-        patch = occipital_patch(cortex, None, AreaSettings(patch_radius_mm=90))
-        place = patch.mesh.vertices @ [1 if hemi == "L" else -1, 1j]
-        in_v1 = arrays[key + "area"][patch.indices] == 1
-        eccentricity = arrays[key + "eccentricity"][patch.indices]
-        tip, end = (place[in_v1 & part].mean() for part in (eccentricity < 0.7, eccentricity > 6))
-        place = (place - tip) * abs(end - tip) / (end - tip)
-        elevation, eccentricity, labels = wavy_retinotopy(place, [seed, number])
-        made = {"angle": elevation_deg(elevation, hemi), "eccentricity": eccentricity}
-        for name, values in (made | {"area": labels}).items():
-            arrays[key + name][:] = 0 if name == "area" else np.nan
-            arrays[key + name][patch.indices] = values
-    path.parent.mkdir(parents=True, exist_ok=True)
-    np.savez(path, **arrays)
+def stored_results(case):
+    return [load_participant(case / "out", label) for label in list_participants(case / "out")]
 
 
-def analysed_phantom(data, work, name):
-    """Return a case's truth and its stored results, making whatever is not there yet."""
-    phantom, output = work / name, work / f"{name}_out"
-    if not (phantom / "truth.npz").exists():
-        arguments = CASES[name].split()
-        if name.startswith("wavy"):
-            write_wavy_cortex(data, phantom / "cortex.npz", int(arguments[-1]))
-            arguments += ["--cortex", phantom / "cortex.npz"]
-        subprocess.run([sys.executable, data / "phantom/make.py", phantom, *arguments], check=True)
-    if not (output / "sub-01.html").exists():
-        program = Path(__file__).parents[1] / "run.py"
-        command = [sys.executable, program, phantom / "bids", output, "participant", "--nprocs=1"]
-        subprocess.run(command, check=True, stdout=sys.stderr)
-    return np.load(phantom / "truth.npz"), load_participant(output, "01")
+def scores(workspace, case):
+    """Return a row of Dice coefficients for each hemisphere, by its name."""
+    rows = workspace.tool("maps").score(case, case / "out")
+    del rows["mean"], rows["worst"]
+    return {name: [row[area] for area in AREAS] for name, row in rows.items()}
 
 
-def phantom_row(compare, truth, stored, method):
-    """Return the scores of one method on one phantom, over both hemispheres."""
-    start, maps, results = time.process_time(), [], []
-    for hemi in HEMIS:
-        mesh = stored.mesh(hemi)
-        maps.append(stored.visual_field(hemi))
-        cortex, settings = Cortex(hemi, mesh, mesh.vertices), AreaSettings(method=method)
-        results.append(delineate(cortex, stored.patch(hemi), maps[-1], settings))
-    seconds = (time.process_time() - start) / 2
-    keys = ("angle", "eccentricity", "area")
-    true = np.array([np.r_[truth[f"lh_{key}"], truth[f"rh_{key}"]] for key in keys])
-
-    def score(fields):
-        found = [
-            (field.angle_deg, field.eccentricity_deg, result.labels)
-            for field, result in zip(fields, results, strict=True)
-        ]
-        return compare(true, np.hstack(found), truth["extent"])
-
-    scores = score(maps)
-    row = [f"{scores[f'dice_{area}']:.3f}" for area in AREA_GROUPS] + [f"{scores['angle_deg']:.1f}"]
-    if any(result.probability is None for result in results):
-        row += ["", ""]
-    else:
-        judged = (true[2] == 0) | ((true[1] >= 1) & (true[1] <= 0.8 * truth["extent"]))
-        given = np.vstack([result.probability for result in results])[judged, 1:]
-        right = true[2][judged, None] == np.arange(1, 8)
-        row.append(f"{score([result.regularised for result in results])['angle_deg']:.1f}")
-        row.append(f"{100 * right[np.abs(given - 0.9) < 0.05].mean():.0f}%")
-    warnings = {f.code for result in results for f in result.findings if f.level == "warning"}
-    return [*row, f"{seconds:.1f}", ", ".join(sorted(warnings))]
+def shares_right(case):
+    """Return how often vertices are right whose likeliest area has a probability of 0.7, or 0.9."""
+    stated, right = [], []
+    for stored in stored_results(case):
+        for hemi, side in FREESURFER_HEMIS.items():
+            reference = np.load(case / f"reference-{stored.label}.npz")[side]
+            names = (f"hemi-{hemi}_*label-{name}_probseg.func.gii" for name in AREA_LABELS)
+            paths = (next(stored.paths.folder.glob(f"anat/*_{name}")) for name in names)
+            probability = np.array([nib.load(path).agg_data() for path in paths])[:, reference > 0]
+            stated.append(probability.max(axis=0))
+            right.append(
+                probability.argmax(axis=0) + 1 == LABEL_OF_REFERENCE[reference[reference > 0]]
+            )
+    stated, right = np.concatenate(stated), np.concatenate(right)
+    return [f"{right[np.abs(stated - level) < 0.05].mean():.0%}" for level in (0.7, 0.9)]
 
 
-def measured_rows(data):
-    """Yield each method's overlap with the areas that Benson et al. registered."""
-    for name in ("pooled", "lh"):
-        for subdivisions in (2, 0):
-            laid = lay_benson_maps(data, name, subdivisions=subdivisions)
-            patch = occipital_patch(laid.cortex, laid.field_map, AreaSettings())
-            for method in METHODS:
-                result = delineate(laid.cortex, patch, laid.field_map, AreaSettings(method=method))
-                dice = [f"{value:.3f}" for value in laid.dice(result.labels).values()]
-                yield [name, laid.cortex.white.vertex_count, method, *dice, len(result.borders)]
+def people(workspace):
+    """Simulated: NYU's maps, warped and spoilt for each person, against Wang's atlas.
+
+    Dice is that of the first eight people.
+    """
+
+    def row(name):
+        case = workspace.maps(f"people-{name}", "people", **PEOPLE[name])
+        workspace.run(case)
+        dice = np.array(list(scores(workspace, case).values()))[:16]
+        warnings = warning_codes(*stored_results(case))
+        return [name, *dice.mean(axis=0), dice[:, 2].min(), *shares_right(case), warnings]
+
+    heading = ["People", *AREAS, "Worst V3", "Right at 70%", "Right at 90%", "Warnings"]
+    print_table(heading, map(row, PEOPLE))
 
 
-def print_table(heading, rows):
-    print(f"\n| {' | '.join(heading)} |\n{'|---' * len(heading)}|")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+def nyu(workspace):
+    """Measured: the group maps that the model was drawn on, against Wang's atlas."""
+    case = workspace.maps("nyu", "nyu")
+    workspace.run(case)
+    print_table(["NYU", *AREAS], ([name, *row] for name, row in scores(workspace, case).items()))
+    print("\nWarnings:", warning_codes(*stored_results(case)))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("work", type=Path)
-    shared = os.environ.get("RETINOBIDS_TEST_DATA")
-    parser.add_argument("--data", type=Path, default=shared, required=shared is None)
-    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
-    arguments = parser.parse_args()
-    compare = runpy.run_path(str(arguments.data / "phantom/score.py"))["compare"]
-    phantoms = {n: analysed_phantom(arguments.data, arguments.work, n) for n in arguments.cases}
-    columns = ["Angle", "Regularised", "Right at 90%", "CPU s", "Warnings"]
-    print_table(
-        ["Case", "Method", *AREA_GROUPS, *columns],
-        (
-            [name, method, *phantom_row(compare, *phantom, method)]
-            for name, phantom in phantoms.items()
-            for method in METHODS
-        ),
-    )
-    heading = ["Maps", "Vertices", "Method", "V1", "V2", "V3", "Borders"]
-    print_table(heading, measured_rows(arguments.data))
+def benson(workspace):
+    """Measured: the group maps of Benson et al., against the areas that they registered."""
+
+    def row(name, method):
+        laid, settings = lay_benson_maps(workspace.data, name), AreaSettings(method=method)
+        patch = occipital_patch(laid.cortex, laid.field_map, settings)
+        result = delineate(laid.cortex, patch, laid.field_map, settings)
+        found = [area for area, label in AREA_LABELS.items() if label in result.labels]
+        warnings = [each.code for each in result.findings if each.level == "warning"]
+        dice = laid.dice(result.labels).values()
+        return [name, method, *dice, " ".join(found), ", ".join(warnings) or "none"]
+
+    rows = (row(name, method) for name in ("pooled", "lh") for method in ("model", "fieldsign"))
+    print_table(["Benson", "Method", *AREAS[:3], "Found", "Warnings"], rows)
+
+
+def stability(workspace):
+    """Measured: Lyon's labels with several thresholds, against those with none."""
+    cuts = {f"r2 > {r2}": {"least_r2": r2} for r2 in (0.05, 0.1, 0.2)}
+    cuts["within 10°"] = {"radius_deg": 10}
+
+    def rows(hemi):
+        cortex = measured_cortex(workspace.data, "lyon", hemi)
+        own = labeller(cortex, register(cortex), AreaSettings())
+        whole = early_area(own.delineate(lyon_maps(workspace.data, hemi)).labels)
+        for name, cut in cuts.items():
+            maps = lyon_maps(workspace.data, hemi, **cut)
+            found = early_area(own.delineate(maps).labels)
+            yield [f"{hemi}, {name}", *early_dice(whole[maps.valid], found[maps.valid])]
+
+    print_table(["Lyon", *AREAS[:3]], (row for hemi in HEMIS for row in rows(hemi)))
+
+
+def raw(workspace):
+    """Simulated: raw runs in a real head, with real neighbours and measured noise."""
+
+    def row(seed):
+        name = f"raw-{seed}"
+        cortex = workspace.maps(name, "s1", seed=seed) / "cortex.npz"
+        flags = ["--cortex", cortex, "--wedges=1", "--real-noise", f"--seed={seed}"]
+        case = workspace.phantom(name, flags)
+        cost = workspace.run(case)
+        dice = np.mean(list(scores(workspace, case).values()), axis=0)[:5]
+        angle_deg = workspace.tool("score").score(case / "truth.npz", case / "out")["angle_deg"]
+        spent = (f"{cost['seconds']:.0f}", f"{cost['peak_gb']:.2f}")
+        return [seed, *dice, f"{angle_deg:.1f}°", *spent, warning_codes(*stored_results(case))]
+
+    print_table(["Seed", *AREAS[:5], "Angle", "Seconds", "GB", "Warnings"], map(row, RAW_SEEDS))
+
+
+def bands(workspace):
+    """Simulated: raw runs in which only seven areas respond, and hV4 and V3A are mere bands."""
+    case = workspace.phantom("bands", [f"--seed={BANDS_SEED}"])
+    workspace.run(case)
+    score = workspace.tool("score").score(case / "truth.npz", case / "out")
+    row = [*(score[f"dice_{area}"] for area in AREAS[:5]), f"{score['angle_deg']:.1f}°"]
+    print_table([*AREAS[:5], "Angle", "Warnings"], [[*row, warning_codes(*stored_results(case))]])
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, people, nyu, benson, stability, raw, bands)

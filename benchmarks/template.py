@@ -1,137 +1,127 @@
-"""Accuracy, time and memory of the template, as Markdown tables.
+"""Accuracy, time and memory of the group level's template.
 
-    RETINOBIDS_TEST_DATA=DIR python benchmarks/template.py [measured] [cohort] [memory]
+    python -m benchmarks.template WORK_DIR [PART ...] [--data FOLDER]
 
-measured: both solvers on the 40,828 points of Benson et al. 2014, beside the authors' result.
-cohort: the group level with leave-one-out on simulated people, at fsaverage's full density.
-memory: the group level's peak memory for 20 and for 200 simulated people.
+FOLDER holds `phantom/` and `data/`.
 """
 
-import argparse
 import json
-import os
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
+import nibabel as nib
 import numpy as np
-from nibabel.freesurfer import write_geometry
 from threadpoolctl import threadpool_limits
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-
-from retinobids.atlas.template.placement import paper_placement
+from benchmarks.labelling import PEOPLE
+from benchmarks.workspace import print_table, run_parts
+from retinobids.atlas.template.placement import drawn_placement, paper_placement
 from retinobids.atlas.template.registration import register, residuals
 from retinobids.atlas.template.settings import TemplateSettings
+from retinobids.core.cortex import FREESURFER_HEMIS
 from retinobids.io.formats.tables import read_table
-from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.io.inputs.bundled import read_cortex_model
 from retinobids.surface.deformation import signed_areas
-from retinobids.surface.subdivision import subdivide_cortex
 from tests.support import benson
 from tests.support.stored_cohort import store_cohort
 
 PAPER = TemplateSettings(solver="simulation", placement="paper", model_stiffness=10)
-# The group level runs in a process of its own, which reports its own peak memory.
-GROUP_LEVEL = """
-import re, sys
-from retinobids.cli.main import main
-status = main(sys.argv[1:])
-print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-sys.exit(status)
-"""
+HEADING = ["Maps", "Registration", "Angle", "Eccentricity", "Vertices", "Folded", "CPU s"]
 
 
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def fit_cells(patch, target, placed, positions):
+    found = placed.inverse(positions)
+    angle, eccentricity, count = residuals(found, target, found.in_v1_to_v3)
+    folded = signed_areas(positions, patch.faces) * signed_areas(patch.vertices, patch.faces) <= 0
+    return [f"{angle:.2f}", eccentricity, count, folded.sum()]
 
 
-def header(*names):
-    print()
-    row(*names)
-    row(*["---"] * len(names))
+def timed(patch, target, placed, settings):
+    start = time.process_time()
+    with threadpool_limits(1):
+        positions = register(patch, target, placed, settings).positions
+    return positions, f"{time.process_time() - start:.1f}"
 
 
-def measured(arguments):
-    shared = Path(os.environ["RETINOBIDS_TEST_DATA"])
-    maps = {name: benson.read_maps(shared, name) for name in ("pooled", "lh")}
-    patch, pooled = benson.patch_and_map(maps["pooled"])
+def measured(workspace):
+    """Measured: the 40,828 points of Benson et al., beside the authors' own registration."""
+    maps = {name: benson.read_maps(workspace.data, name) for name in ("pooled", "lh")}
+    flat, pooled = benson.patch_and_map(maps["pooled"])
+    chart = benson.patch_and_map(maps["pooled"], on_chart=True)[0]
     left = benson.patch_and_map(maps["lh"])[1]
-    register(patch, left, TemplateSettings(model_stiffness=0.01))  # Compiles the loops.
-    header("Maps", "Registration", "Angle", "Eccentricity", "Vertices", "Folded", "CPU s")
+    drawn, unseen = drawn_placement(read_cortex_model()), pooled.where(~left.valid)
+    timed(chart, left, drawn, TemplateSettings(model_stiffness=0.01))  # Compiles the loops.
 
-    def report(maps_name, method, target, placed, positions, seconds=None):
-        angle, eccentricity, count = residuals(placed.inverse(positions), target)
-        folded = (
-            signed_areas(positions, patch.faces) * signed_areas(patch.vertices, patch.faces) <= 0
-        )
-        share = folded[target.valid[patch.faces].all(axis=1)].mean()
-        cells = (f"{angle:.2f}", f"{eccentricity:.3f}", count, f"{folded.sum()} ({share:.1%})")
-        row(maps_name, method, *cells, "" if seconds is None else f"{seconds:.1f}")
-
-    def timed(target, settings):
-        start = time.process_time()
-        found = register(patch, target, settings)
-        return found.placed, found.positions, time.process_time() - start
-
-    report("Pooled", "none", pooled, paper_placement(), patch.vertices)
-    report("Pooled", "authors'", pooled, paper_placement(), maps["pooled"]["registered"])
-    report("Pooled", "minimiser", pooled, *timed(pooled, TemplateSettings()))
-    if not arguments.skip_simulation:
-        report("Pooled", "simulation", pooled, *timed(pooled, PAPER))
-    ours, theirs = timed(left, TemplateSettings()), (paper_placement(), maps["lh"]["registered"])
-    for name, target in (("Left", left), ("Pooled, not in left", pooled.where(~left.valid))):
-        report(name, "authors', of left", target, *theirs)
-        report(name, "minimiser, of left", target, *ours)
+    rows = []
+    for name, source, fitted, scored in (
+        ("Pooled", "pooled", pooled, pooled),
+        ("Left, scored where only the pooled have data", "lh", left, unseen),
+    ):
+        theirs = fit_cells(flat, scored, paper_placement(), maps[source]["registered"])
+        positions, cpu_s = timed(chart, fitted, drawn, TemplateSettings())
+        rows += [
+            [name, "none", *fit_cells(chart, scored, drawn, chart.vertices), ""],
+            [name, "the authors'", *theirs, ""],
+            [name, "ours", *fit_cells(chart, scored, drawn, positions), cpu_s],
+        ]
+    print_table(HEADING, rows)
 
 
-def group_level(folder, nprocs, **template):
-    """Return the wall seconds, CPU seconds and the main process's peak MB."""
-    (folder / "bids").mkdir(exist_ok=True)
-    (folder / "config.yaml").write_text(json.dumps({"template": template}))
-    command = [sys.executable, "-c", GROUP_LEVEL, folder / "bids", folder / "out", "group"]
-    command += ["--nprocs", str(nprocs), "--config", folder / "config.yaml"]
-    before = os.times()
-    done = subprocess.run(command, check=True, capture_output=True, text=True)
-    _, _, user_s, system_s, wall_s = np.subtract(os.times(), before)
-    return wall_s, user_s + system_s, int(done.stdout.split()[-1]) / 1024
+def simulation(workspace):
+    """Measured: the same points, by the paper's own model and its whole schedule."""
+    flat, pooled = benson.patch_and_map(benson.read_maps(workspace.data, "pooled"))
+    positions, cpu_s = timed(flat, pooled, paper_placement(), PAPER)
+    cells = fit_cells(flat, pooled, paper_placement(), positions)
+    print_table(HEADING, [["Pooled", "simulation", *cells, cpu_s]])
 
 
-def cohort(arguments):
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        store_cohort(folder / "out", arguments.participants, subdivisions=2)
-        surf = folder / "bids/derivatives/freesurfer/fsaverage/surf"
-        surf.mkdir(parents=True)
-        for hemi, cortex in read_fsaverage5().items():
-            fine = subdivide_cortex(subdivide_cortex(cortex))
-            write_geometry(surf / f"{hemi.lower()}h.sphere", fine.sphere, fine.white.faces)
-        wall_s, cpu_s, _ = group_level(folder, arguments.nprocs)
-        rows = read_table(folder / "out/group/leave_one_out.tsv")
-    header(*rows[0])
-    for each in (list(each.values()) for each in rows):
-        row(*each[:2], *(f"{float(value):.2f}" for value in each[2:]))
-    print(f"\n{arguments.participants} participants: {wall_s:.0f} s, {cpu_s:.0f} CPU s")
+def group_level(workspace, case):
+    """Run both levels on imported maps, and print the group level's cost and warnings."""
+    workspace.run(case)
+    cost = workspace.run(case, level="group")
+    quality = json.loads((case / "out/group/desc-quality_metrics.json").read_text())
+    print(f"\n{cost['seconds']:.0f} s, {cost['cpu_s']:.0f} CPU s, {cost['peak_gb']:.2f} GB")
+    print("Warnings:", " ".join(quality["warnings"]) or "none")
 
 
-def memory(_):
-    header("Participants", "Peak MB", "CPU s")
-    for count in (20, 200):
-        with tempfile.TemporaryDirectory() as name:
-            store_cohort(Path(name) / "out", count, halves=False)
-            _, cpu_s, peak_mb = group_level(Path(name), 1, max_folds=2)
-        row(count, f"{peak_mb:.0f}", f"{cpu_s:.0f}")
+def cohort(workspace):
+    """Simulated: Benson's Table 1 and Corouge's modes, for 19 people with NYU's maps warped."""
+    case = workspace.maps("people-sphere", "people", **PEOPLE["sphere"])
+    group_level(workspace, case)
+    for name in ("leave_one_out", "hemi-L_borders_variance", "hemi-R_borders_variance"):
+        rows = read_table(case / f"out/group/{name}.tsv")[:8]
+        print_table(list(rows[0]), (row.values() for row in rows))
+
+
+def nyu(workspace):
+    """Measured: the template of NYU's two group maps, against Wang's atlas."""
+    case = workspace.maps("nyu", "nyu")
+    group_level(workspace, case)
+
+    def row(hemi):
+        image = nib.load(next(case.glob(f"out/tpl-fsaverage/anat/*hemi-{hemi}*_dseg.label.gii")))
+        names = image.labeltable.get_labels_as_dict()
+        found = np.array([names[key] for key in image.agg_data()])
+        # The first vertices of fsaverage are those of fsaverage5.
+        reference = np.load(case / "reference-median.npz")[FREESURFER_HEMIS[hemi]][: len(found)]
+        return [hemi, *list(workspace.tool("maps").dice(found, reference).values())[:5]]
+
+    print_table(["Hemisphere", "V1", "V2", "V3", "hV4", "V3A"], map(row, FREESURFER_HEMIS))
+
+
+def memory(workspace):
+    """Simulated: the group level's peak memory on fsaverage5 meshes, with two folds."""
+
+    def row(count):
+        case = workspace.folder / f"stored-{count}"
+        if not (case / "bids").exists():
+            store_cohort(case / "out", count, halves=False)
+            (case / "config.yaml").write_text("template: {max_folds: 2}")
+            (case / "bids").mkdir()
+        cost = workspace.run(case, "--config", case / "config.yaml", level="group")
+        return [count, f"{cost['peak_gb']:.2f}", f"{cost['cpu_s']:.0f}"]
+
+    print_table(["Participants", "Peak GB", "CPU s"], map(row, (20, 200)))
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (measured, cohort, memory)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=list(parts), metavar="|".join(parts))
-    parser.add_argument("--participants", type=int, default=19)
-    parser.add_argument("--nprocs", type=int, default=2)
-    parser.add_argument("--skip-simulation", action="store_true")
-    chosen = parser.parse_args()
-    with threadpool_limits(1):
-        for name in chosen.parts:
-            parts[name](chosen)
+    run_parts(__doc__, measured, simulation, cohort, nyu, memory)

@@ -1,0 +1,111 @@
+"""Move each of the labeller's tuned numbers by 30%, and see what changes.
+
+    python -m benchmarks.sensitivity WORK_DIR [--data FOLDER]
+
+The cases are the ones that the numbers were chosen on: Lyon's measured maps, and simulated people
+with twice the usual noise. Each row gives the larger effect of the two directions.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import nibabel as nib
+import numpy as np
+
+from benchmarks.workspace import print_table, run_parts
+from retinobids.core.areas import EXTENDED_LABELS
+from retinobids.core.cortex import HEMIS, Cortex
+from retinobids.core.mesh import Mesh
+from retinobids.core.visual_field import VisualFieldMap
+from retinobids.pipeline.participant.areas import labeller
+from retinobids.pipeline.participant.registration import register
+from retinobids.retinotopy.areas.delineation import Labeller
+from retinobids.retinotopy.areas.settings import AreaSettings
+from retinobids.retinotopy.areas.tuning import Tuning
+from tests.support.measured_heads import as_imported
+
+FACTORS = (0.7, 1.3)
+NAMES = np.array(["", *sorted(EXTENDED_LABELS, key=EXTENDED_LABELS.get)])
+
+
+@dataclass(frozen=True)
+class Case:
+    labeller: Labeller
+    maps: VisualFieldMap
+    reference: np.ndarray | None
+
+
+def read_cases(case):
+    """Yield each hemisphere that `maps.py` wrote."""
+    for folder in sorted(case.glob("maps/sub-*")):
+        surf = case / "bids/derivatives/freesurfer" / folder.name / "surf"
+        reference = case / f"reference-{folder.name.removeprefix('sub-')}.npz"
+        for hemi, side in zip(HEMIS, ("lh", "rh"), strict=True):
+            white, pial = (
+                nib.freesurfer.read_geometry(surf / f"{side}.{name}") for name in ("white", "pial")
+            )
+            cortex = Cortex(hemi, Mesh(*white), pial[0])
+            x, y, r2 = (
+                nib.load(folder / f"{side}.{name}.mgz").get_fdata().ravel()
+                for name in ("x", "y", "r2")
+            )
+            yield Case(
+                labeller(cortex, register(cortex), AreaSettings()),
+                as_imported(x + 1j * y, r2),
+                np.load(reference)[side] if reference.exists() else None,
+            )
+
+
+def delineate_all(cases, tuning):
+    return [replace(case.labeller, tuning=tuning).delineate(case.maps) for case in cases]
+
+
+def effects(dice, cases, usual, moved):
+    """Return the most vertices relabelled, and the changes of Dice, border errors and warnings."""
+
+    def overlap(results):
+        scored = [
+            list(dice(NAMES[result.all_labels], case.reference).values())[:5]
+            for case, result in zip(cases, results, strict=True)
+            if case.reference is not None
+        ]
+        return np.mean(scored)
+
+    def error_mm(results):
+        return np.mean(
+            np.concatenate([b.uncertainty_mm for result in results for b in result.borders])
+        )
+
+    def warned(result):
+        return {each.code for each in result.findings if each.level == "warning"}
+
+    pairs = list(zip(usual, moved, strict=True))
+    return (
+        max(100 * (a.labels != b.labels).sum() / (a.labels > 0).sum() for a, b in pairs),
+        overlap(moved) - overlap(usual),
+        100 * (error_mm(moved) / error_mm(usual) - 1),
+        sum(warned(a) != warned(b) for a, b in pairs),
+    )
+
+
+def tuning(workspace):
+    cases = [
+        *read_cases(workspace.maps("lyon", "lyon")),
+        *read_cases(workspace.maps("development", "people", count=2, seed=1, noise=2)),
+    ]
+    dice, usual = workspace.tool("maps").dice, delineate_all(cases, Tuning())
+
+    def row(number):
+        tunings = (Tuning(**{number.name: factor * number.default}) for factor in FACTORS)
+        both = [effects(dice, cases, usual, delineate_all(cases, each)) for each in tunings]
+        relabelled, change, error, warnings = (
+            max(pair, key=abs) for pair in zip(*both, strict=True)
+        )
+        cells = (f"{relabelled:.1f}%", f"{change:+.3f}", f"{error:+.0f}%", warnings)
+        return [number.name, f"{number.default:g}", *cells]
+
+    heading = ["Number", "Value", "Relabelled, at most", "Dice", "Border error", "Other warnings"]
+    print_table(heading, map(row, fields(Tuning)))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, tuning)
