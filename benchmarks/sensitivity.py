@@ -2,8 +2,10 @@
 
     python -m benchmarks.sensitivity WORK_DIR [--data FOLDER]
 
-The cases are the ones that the numbers were chosen on: Lyon's measured maps, and simulated people
-with twice the usual noise. Each row gives the larger effect of the two directions.
+The cases are the ones that the numbers were chosen on: Lyon's measured maps, and a simulated person
+with twice the usual noise. Each row gives the larger effect of the two directions. Renamed and
+Extent are the shares of labelled vertices that change their area, and that gain or lose a label,
+in the hemisphere that changes most. A limit should change nothing here, since the maps are sound.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -60,7 +62,7 @@ def delineate_all(cases, tuning):
 
 
 def effects(dice, cases, usual, moved):
-    """Return the most vertices relabelled, and the changes of Dice, border errors and warnings."""
+    """Return the changes of names, extent, Dice, border errors and warnings."""
 
     def overlap(results):
         scored = [
@@ -79,8 +81,10 @@ def effects(dice, cases, usual, moved):
         return {each.code for each in result.findings if each.level == "warning"}
 
     pairs = list(zip(usual, moved, strict=True))
+    labels = [(a.labels, b.labels) for a, b in pairs]
     return (
-        max(100 * (a.labels != b.labels).sum() / (a.labels > 0).sum() for a, b in pairs),
+        max(100 * np.mean((a != b)[(a > 0) & (b > 0)]) for a, b in labels),
+        max(100 * ((a > 0) != (b > 0)).sum() / (a > 0).sum() for a, b in labels),
         overlap(moved) - overlap(usual),
         100 * (error_mm(moved) / error_mm(usual) - 1),
         sum(warned(a) != warned(b) for a, b in pairs),
@@ -90,20 +94,20 @@ def effects(dice, cases, usual, moved):
 def tuning(workspace):
     cases = [
         *read_cases(workspace.maps("lyon", "lyon")),
-        *read_cases(workspace.maps("development", "people", count=2, seed=1, noise=2)),
+        *read_cases(workspace.maps("tuning", "people", count=1, seed=1, noise=2)),
     ]
     dice, usual = workspace.tool("maps").dice, delineate_all(cases, Tuning())
 
     def row(number):
         tunings = (Tuning(**{number.name: factor * number.default}) for factor in FACTORS)
         both = [effects(dice, cases, usual, delineate_all(cases, each)) for each in tunings]
-        relabelled, change, error, warnings = (
+        renamed, extent, change, error, warnings = (
             max(pair, key=abs) for pair in zip(*both, strict=True)
         )
-        cells = (f"{relabelled:.1f}%", f"{change:+.3f}", f"{error:+.0f}%", warnings)
+        cells = (f"{renamed:.1f}%", f"{extent:.1f}%", f"{change:+.3f}", f"{error:+.0f}%", warnings)
         return [number.name, f"{number.default:g}", *cells]
 
-    heading = ["Number", "Value", "Relabelled, at most", "Dice", "Border error", "Other warnings"]
+    heading = ["Number", "Value", "Renamed", "Extent", "Dice", "Border error", "Other warnings"]
     print_table(heading, map(row, fields(Tuning)))
 
 
