@@ -10,7 +10,6 @@ __all__ = [
     "labels",
     "limits",
     "models",
-    "pictures",
     "sequences",
     "surfaces",
     "tables",

@@ -19,8 +19,7 @@ from retinobids.core.findings.protocol import (
 from retinobids.io.formats import limits, variables
 from retinobids.io.formats.files import require_file
 from retinobids.io.formats.images import read_array
-from retinobids.io.formats.pictures import find_pictures, read_pictures
-from retinobids.io.formats.sequences import Sequence, stored_sequences
+from retinobids.io.formats.sequences import Sequence, find_pictures, read_pictures, stored_sequences
 from retinobids.io.formats.variables import Variables, members, read_variables
 from retinobids.retinotopy.stimulus import movies
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from retinobids.io.formats import apertures, pictures
+from retinobids.io.formats import apertures
+from retinobids.io.formats.sequences import PICTURE_EXTENSIONS
 
 # A value by protocol key, with where it comes from.
 Hints = dict[str, tuple[str, str]]
@@ -118,7 +119,7 @@ def _movie_in_events(columns: Mapping[str, Sequence[str]], onsets_s: np.ndarray)
         return found | (timing if timing and in_turn else {"sequence": "events"})
     series = {re.sub(r"\d+(?=\D*$)", "*", name) for name in names}
     in_turn = names == sorted(set(names), key=lambda name: (len(name), name))
-    if timing and in_turn and len(series) == 1 and names[0].lower().endswith(pictures.EXTENSIONS):
+    if timing and in_turn and len(series) == 1 and names[0].lower().endswith(PICTURE_EXTENSIONS):
         return found | timing | {"file": series.pop()}
     return {}
 
@@ -128,7 +129,7 @@ def find_movies(bids_dir: Path) -> list[str]:
     root = bids_dir / "stimuli"
     paths = [path for path in islice(root.rglob("*"), _MOST_ENTRIES) if path.name[0] != "."]
     found = [path for path in paths if path.name.lower().endswith(apertures.EXTENSIONS)]
-    folders = Counter(p.parent for p in paths if p.name.lower().endswith(pictures.EXTENSIONS))
+    folders = Counter(p.parent for p in paths if p.name.lower().endswith(PICTURE_EXTENSIONS))
     found += [folder for folder, count in folders.items() if count >= _LEAST_PICTURES]
     return sorted(path.relative_to(root).as_posix() for path in found if path != root)
 
