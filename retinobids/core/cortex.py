@@ -29,6 +29,8 @@ class Cortex:
     sphere_sym
         (n, 3) positions on the left fsaverage_sym sphere, if registered. A right hemisphere is
         mirrored there, so its faces wind inwards.
+    to_freesurfer
+        The (4, 4) map to the surface RAS of its FreeSurfer subject, if it came from one.
     """
 
     hemi: Hemi
@@ -36,6 +38,7 @@ class Cortex:
     pial_mm: np.ndarray
     sphere: np.ndarray | None = None
     sphere_sym: np.ndarray | None = None
+    to_freesurfer: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         for name in ("pial_mm", "sphere", "sphere_sym"):

@@ -142,23 +142,9 @@ def _process(options: Options, label: str) -> None:
 
 
 def _print_plan(options: Options, label: str) -> None:
-    from retinobids.pipeline.planning.participant import plan_participant
-    from retinobids.pipeline.planning.preview import write_stimulus_pictures
-    from retinobids.pipeline.planning.text import describe_plan
+    from retinobids.pipeline.dry_run import print_plan
 
-    if not (options.output_dir / f"sub-{label}").is_dir():
-        plan = plan_participant(options, label)
-        print(describe_plan(plan))
-    else:
-        from retinobids.pipeline.participant.rerun import Rerun
-
-        rerun = Rerun(options, label)
-        plan = replace(rerun.plan, findings=(*rerun.plan.findings, *rerun.findings))
-        stages = ", ".join(rerun.to_run) or "none, since the results are up to date"
-        print(f"{describe_plan(plan)}\n  Stages to run: {stages}")
-    if options.stimulus_pictures:
-        for path in write_stimulus_pictures(plan, options.stimulus_pictures):
-            print(f"  Wrote {path}")
+    print_plan(options, label)
 
 
 def _log_summary(outcomes: list[Outcome], options: Options) -> None:

@@ -84,6 +84,12 @@ ECCENTRICITY_UNITS = FindingKind(
     "Imported eccentricities are too large or too small to be degrees of visual angle.",
     "Under `maps:` in --config, give `degrees_per_unit` if so, and else `stimulus_radius_deg`.",
 )
+MAPS_WITHOUT_CONFIDENCE = FindingKind(
+    "maps-without-confidence",
+    "note",
+    "Imported maps came with no R², SNR or weight, so fits to noise count as much as good ones.",
+    "If they are not thresholded, give `r2_file` or `weight_file` under `maps:` in --config.",
+)
 MAPS_RESAMPLED = FindingKind(
     "maps-resampled",
     "note",

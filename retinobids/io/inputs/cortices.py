@@ -39,11 +39,14 @@ class StoredCortices:
         first: the surfaces' own, then that of ``orig.mgz``. There may be none.
     to_t1w
         The (4, 4) map from there to the T1w's scanner RAS.
+    to_freesurfer
+        The (4, 4) map from the files' coordinates to FreeSurfer's surface RAS, if there is one.
     """
 
     cortices: dict[Hemi, Cortex]
     to_scanner: list[np.ndarray]
     to_t1w: np.ndarray
+    to_freesurfer: np.ndarray | None
     findings: list[Finding]
 
 
@@ -64,7 +67,10 @@ def read_cortices(source: SurfaceSource) -> StoredCortices:
         axes = header.affine[:3, :3] / np.linalg.norm(header.affine[:3, :3], axis=0)
         to_scanner.append(surface_to_scanner(axes, header.centre_mm))
     to_t1w = read_surface_transform(source.to_t1w) if source.to_t1w else np.eye(4)
-    return StoredCortices(cortices, to_scanner, to_t1w, findings)
+    to_freesurfer = np.eye(4) if source.kind == "freesurfer" else None
+    if source.kind == "freesurfer" and source.orig and np.array_equal(to_scanner[0], np.eye(4)):
+        to_freesurfer = np.linalg.inv(to_scanner[-1])  # These files are in scanner RAS.
+    return StoredCortices(cortices, to_scanner, to_t1w, to_freesurfer, findings)
 
 
 def moved(cortex: Cortex, matrix: np.ndarray) -> Cortex:

@@ -1,3 +1,12 @@
 """The participant level, with a module for each stage. `analysis` puts them in order."""
 
-__all__ = ["analysis", "prediction", "registration", "rerun", "run", "surfaces"]
+__all__ = [
+    "analysis",
+    "imported",
+    "prediction",
+    "provenance",
+    "registration",
+    "rerun",
+    "run",
+    "surfaces",
+]

@@ -182,7 +182,11 @@ def place_on_t1w(
                 )
                 findings.append(SURFACES_REGISTERED.found(message))
         findings += _judge(plan, fit)
-    cortices = {hemi: moved(cortex, matrix) for hemi, cortex in stored.cortices.items()}
+    back = None if stored.to_freesurfer is None else stored.to_freesurfer @ np.linalg.inv(matrix)
+    cortices = {
+        hemi: replace(moved(cortex, matrix), to_freesurfer=back)
+        for hemi, cortex in stored.cortices.items()
+    }
     left_mm, right_mm = (cortices[hemi].white.vertices[:, 0].mean() for hemi in ("L", "R"))
     if left_mm > right_mm + _SWAPPED_MM:
         raise InputError(

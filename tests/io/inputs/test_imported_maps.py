@@ -110,6 +110,7 @@ def assert_quadrants(estimate, size=None):
         ("nyu", FREESURFER, {"angle_adj": FROM_TOP, "eccen": [4, 4]}),
         ("neuropythy", FREESURFER, {"angle_adj": FROM_TOP, "eccen": [4, 4], "x": X, "y": -UP}),
         ("prfanalyze", PRFANALYZE, {"centerx0": X, "centery0": -UP, "theta": [0, 0]}),
+        ("retinobids", FREESURFER, {"prfangle": OURS, "prfeccentricity": [4, 4]}),
         ("prfpy", "sub-01/{prefix}/{name}.npy", {"x": X, "y": UP}),
         (
             "neuropythy",

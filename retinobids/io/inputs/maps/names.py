@@ -9,15 +9,15 @@ from retinobids.io.inputs.entities import parse_name
 
 # Each quantity's words, without punctuation and in order of preference.
 QUANTITIES = {
-    "angle": ("polarangle", "angle", "polar", "pol", "ang", "theta"),
+    "angle": ("polarangle", "angle", "polar", "pol", "polang", "ang", "theta"),
     "angle_adj": ("angleadj",),
     "eccentricity": ("eccentricity", "eccen", "ecc"),
     "x": ("x", "x0", "xpos", "centerx0"),
     "y": ("y", "y0", "ypos", "centery0"),
-    "size": ("size", "prfsize", "rfsize", "rfwidth", "sigma", "sigmamajor", "sd", "radius"),
+    "size": ("size", "rfsize", "rfwidth", "sigma", "sigmamajor", "sd", "radius"),
     "weight": ("weight", "weights"),
     "snr": ("snr",),
-    "r2": ("r2", "rsq", "vexpl", "varexp", "explained", "nr2"),
+    "r2": ("r2", "rsq", "rsquared", "vexpl", "varexp", "varexpl", "explained", "ve", "nr2"),
     # vistasoft stores the two sums of squares in place of R².
     "rss": ("rss",),
     "rawrss": ("rawrss",),
@@ -67,7 +67,8 @@ def quantity_of(name: str) -> Quantity | None:
     places += [(len(words) - count, count) for count in (2, 1) if count <= len(words)]
     middle = [(k, 1) for k, word in enumerate(words) if word in _TELLING_WORDS]
     for start, count in (*places, *middle):
-        if found := _WORDS.get("".join(words[start : start + count])):
+        # The Natural Scenes Dataset runs the words together: prfangle, prfR2.
+        if found := _WORDS.get("".join(words[start : start + count]).removeprefix("prf")):
             rest = (*words[:start], *words[start + count :])
             return Quantity(found[0], ((start, count) not in places, found[1]), rest)
     return None

@@ -7,7 +7,11 @@ import numpy as np
 
 from retinobids.core.cortex import Hemi
 from retinobids.core.errors import InputError, UsageError
-from retinobids.core.findings.dataset import ECCENTRICITY_UNITS, UNSIGNED_ANGLES
+from retinobids.core.findings.dataset import (
+    ECCENTRICITY_UNITS,
+    MAPS_WITHOUT_CONFIDENCE,
+    UNSIGNED_ANGLES,
+)
 from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 from retinobids.io.inputs.maps.arrays import MapReader, common_grid
@@ -24,6 +28,9 @@ from retinobids.retinotopy.imported import well_fitted
 
 _FULL_TURN_RAD = 2 * np.pi + 0.01
 _FIELD_RADIUS_DEG = 110.0  # Nobody sees farther from fixation.
+_CONFIDENCES = ("weight", "snr", "r2")
+# Visual cortex is about a quarter of a hemisphere, so maps that cover more hold fits to noise.
+_THRESHOLDED_SHARE = 0.5
 _BEST_R2 = 0.99  # Keeps the weight of a perfect fit finite.
 # The median in NYU's measured maps is a third of the stimulus's radius. These medians would need
 # a radius of under 2 degrees or of over 36, while one of 50 pixels gives about 17.
@@ -89,6 +96,9 @@ def _converted(
     if fitted.any():
         median_deg = float(np.median(eccentricity[well_fitted(np.where(fitted, weight, 0))]))
         findings += _check_extent(files.get("eccentricity") or files["x"], median_deg, settings)
+    if not {*_CONFIDENCES} & {*values, *extras} and fitted.mean() > _THRESHOLDED_SHARE:
+        message = "The imported maps are not thresholded, and no R², SNR or weight was found."
+        findings.append(MAPS_WITHOUT_CONFIDENCE.found(message))
     fitted &= eccentricity <= _FIELD_RADIUS_DEG
     if stored and fitted.any():
         convention = convention if stored == "angle" else FROM_THE_TOP
@@ -129,7 +139,7 @@ def _weight(
     values: Mapping[str, np.ndarray], files: Mapping[str, Path], threshold: float | None
 ) -> np.ndarray:
     """Return what is proportional to an inverse variance, with 0 below `threshold`."""
-    measure = next((name for name in ("weight", "snr", "r2") if name in values), None)
+    measure = next((name for name in _CONFIDENCES if name in values), None)
     if measure is None:
         if threshold:
             raise InputError(

@@ -1,0 +1,49 @@
+"""`--dry-run` for one participant: the plan, and the faults that show without any analysis."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from retinobids.core.findings.finding import Finding
+from retinobids.io.config import load_settings
+from retinobids.io.inputs.maps.values import read_maps
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.participant.imported import checked_import
+from retinobids.pipeline.participant.provenance import STAGES
+from retinobids.pipeline.participant.rerun import Rerun
+from retinobids.pipeline.participant.surfaces import load_cortices, load_t1w
+from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.pipeline.planning.preview import write_stimulus_pictures
+from retinobids.pipeline.planning.text import describe_plan
+from retinobids.records.plan import Plan
+from retinobids.records.settings import Settings
+
+
+def print_plan(options: Options, label: str) -> None:
+    """Print what would be done for a participant, or raise the error that the run would meet."""
+    settings, stages, ending = load_settings(options.config), list(STAGES), ""
+    if (options.output_dir / f"sub-{label}").is_dir():
+        rerun = Rerun(options, label)
+        plan = replace(rerun.plan, findings=(*rerun.plan.findings, *rerun.findings))
+        stages = rerun.to_run
+        named = ", ".join(stages) or "none, since the results are up to date"
+        ending = f"\n  Stages to run: {named}"
+    else:
+        plan = plan_participant(options, label, settings)
+    findings = dict.fromkeys([*plan.findings, *_rehearse(plan, settings, stages)])
+    print(describe_plan(replace(plan, findings=tuple(findings))) + ending)
+    if options.stimulus_pictures:
+        for path in write_stimulus_pictures(plan, options.stimulus_pictures):
+            print(f"  Wrote {path}")
+
+
+def _rehearse(plan: Plan, settings: Settings, stages: Collection[str]) -> list[Finding]:
+    """Open the anatomy and any imported maps as the run would. No run's voxels are read."""
+    if not {"surfaces", "maps"} & set(stages):
+        return []
+    t1w = load_t1w(plan)
+    if plan.surfaces is None:
+        return read_maps(plan, {}, settings.maps)[1] if plan.source == "maps" else []
+    cortices, findings = load_cortices(plan, t1w)
+    if plan.source == "maps":
+        findings += checked_import(plan, cortices, settings.maps).findings
+    return findings

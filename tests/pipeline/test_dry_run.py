@@ -1,0 +1,74 @@
+import nibabel as nib
+import numpy as np
+import pytest
+
+from tests.support import small_datasets as small
+from tests.support.commands import command
+
+SUBJECT = "derivatives/freesurfer/sub-01"
+
+
+def with_maps(root, count=642, **changes):
+    maps = {"angle": np.linspace(-80, 80, count), "eccen": np.full(count, 4.0)} | changes
+    for name, values in maps.items():
+        for prefix in small.PREFIXES.values():
+            small.write_values(root.parent / f"maps/sub-01/{prefix}.{name}.mgz", values)
+    return "--maps-dir", root.parent / "maps", "--angle-convention", "retinobids"
+
+
+def maps_of_another_mesh(root):
+    return with_maps(root, 10_242)
+
+
+def maps_in_radians(root):
+    return with_maps(root, angle=np.linspace(-1, 1, 642))
+
+
+def truncated_map(root):
+    flags = with_maps(root)
+    path = root.parent / "maps/sub-01/rh.eccen.mgz"
+    path.write_bytes(path.read_bytes()[:60])
+    return flags
+
+
+def truncated_surface(root):
+    path = root / SUBJECT / "surf/rh.pial"
+    path.write_bytes(path.read_bytes()[:5000])
+
+
+def exchanged_hemispheres(root):
+    for name in ("white", "pial"):
+        left, right = (root / SUBJECT / f"surf/{prefix}.{name}" for prefix in ("lh", "rh"))
+        stored = left.read_bytes()
+        right.replace(left)
+        right.write_bytes(stored)
+
+
+def t1w_of_two_volumes(root):
+    path = root / "sub-01/anat/sub-01_T1w.nii.gz"
+    small.write_image(path, np.stack([nib.load(path).get_fdata()] * 2, 3), small.T1W_AFFINE)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        maps_of_another_mesh,
+        maps_in_radians,
+        truncated_map,
+        truncated_surface,
+        exchanged_hemispheres,
+        t1w_of_two_volumes,
+    ],
+)
+def test_a_dry_run_stops_at_a_fault_and_names_its_file(tmp_path, capsys, spoil):
+    root = small.small_dataset(tmp_path / "bids")
+    assert command(root, tmp_path / "out", "--dry-run", *spoil(root) or ()) == 65
+    assert str(tmp_path) in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_dry_run_gives_the_doubts_about_imported_maps(tmp_path, capsys):
+    root = small.small_dataset(tmp_path / "bids")
+    flags = with_maps(root, eccen=np.full(642, 40.0))
+    assert command(root, tmp_path / "out", "--dry-run", *flags) == 0
+    printed = capsys.readouterr().out
+    assert "Is it in pixels?" in printed and "no R², SNR or weight" in printed
