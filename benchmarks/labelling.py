@@ -49,13 +49,12 @@ def shares_right(case):
     for stored in stored_results(case):
         for hemi, side in FREESURFER_HEMIS.items():
             reference = np.load(case / f"reference-{stored.label}.npz")[side]
-            names = (f"hemi-{hemi}_*label-{name}_probseg.func.gii" for name in AREA_LABELS)
-            paths = (next(stored.paths.folder.glob(f"anat/*_{name}")) for name in names)
-            probability = np.array([nib.load(path).agg_data() for path in paths])[:, reference > 0]
+            path = stored.paths.anat(f"hemi-{hemi}_space-fsnative_seg-visual_probseg.func.gii")
+            # The first map is that of no area.
+            probability = np.array(nib.load(path).agg_data())[1:, reference > 0]
+            true = LABEL_OF_REFERENCE[reference[reference > 0]]
             stated.append(probability.max(axis=0))
-            right.append(
-                probability.argmax(axis=0) + 1 == LABEL_OF_REFERENCE[reference[reference > 0]]
-            )
+            right.append(probability.argmax(axis=0) + 1 == true)
     stated, right = np.concatenate(stated), np.concatenate(right)
     return [f"{right[np.abs(stated - level) < 0.05].mean():.0%}" for level in (0.7, 0.9)]
 
