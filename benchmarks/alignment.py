@@ -18,6 +18,7 @@ from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.core.volume import Volume
 from retinobids.io.formats.images import read_volume
+from retinobids.volume.frames import Frames
 from retinobids.volume.grids import canonical
 from retinobids.volume.motion import realign
 from retinobids.volume.registration.coregistration import Anatomy, coregister
@@ -61,7 +62,7 @@ def motion(visual_mm):
     level = image.data[image.data > 0.4 * np.percentile(image.data, 99)].mean()
     data = np.stack(volumes, axis=3) + rng.normal(0, 0.015 * level, (*image.shape, VOLUMES))
     start = time.process_time()
-    found = realign(Volume(np.asfortranarray(data, np.float32), image.affine)).matrices
+    found = realign(Frames.of(Volume(np.asfortranarray(data, np.float32), image.affine))).matrices
     seconds = time.process_time() - start
     for name, matrices in (("uncorrected", [np.eye(4)] * VOLUMES), ("realigned", found)):
         # What is left of each pose should be one and the same reference pose.

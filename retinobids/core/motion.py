@@ -16,13 +16,20 @@ class RunMotion:
     translation_mm, rotation_deg
         (volumes, 3) along and about x, y and z.
     dropped
-        (volumes,) true for non-steady-state volumes.
+        (volumes,) true for those before the steady state, and for last ones of noise alone.
     """
 
     name: str
     translation_mm: np.ndarray
     rotation_deg: np.ndarray
     dropped: np.ndarray
+
+    def without(self, dropped: np.ndarray) -> "RunMotion":
+        """Return the motion with these volumes left out, each in the pose of one that is kept."""
+        nearest = np.flatnonzero(~dropped)[np.maximum(np.cumsum(~dropped) - 1, 0)]
+        return RunMotion(
+            self.name, self.translation_mm[nearest], self.rotation_deg[nearest], dropped
+        )
 
     @property
     def framewise_displacement_mm(self) -> np.ndarray:

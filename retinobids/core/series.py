@@ -1,6 +1,6 @@
 """Preprocessed time series, at voxels near the cortex or at vertices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -63,6 +63,8 @@ class RunSeries:
         (units,) how long after `times_s` each unit was sampled: slice timing, or StartTime.
     confounds
         (volumes, k) nuisance regressors; k may be 0.
+    gain
+        How strongly this run responds, as a multiple of the other runs of its stimulus.
     """
 
     data: np.ndarray
@@ -70,12 +72,17 @@ class RunSeries:
     offsets_s: np.ndarray
     repetition_time_s: float
     confounds: np.ndarray
+    gain: float = 1.0
 
     def __post_init__(self) -> None:
         if self.data.shape != (len(self.offsets_s), len(self.times_s)):
             raise ValueError("data must be (units, volumes), like offsets_s and times_s")
         if self.confounds.ndim != 2 or len(self.confounds) != len(self.times_s):
             raise ValueError("confounds must be (volumes, k)")
+
+    def take(self, units: np.ndarray | slice) -> "RunSeries":
+        """Return the series of some units."""
+        return replace(self, data=self.data[units], offsets_s=self.offsets_s[units])
 
 
 def drift_basis(times_s: np.ndarray, order: int | None = None) -> np.ndarray:

@@ -67,7 +67,7 @@ class Plan:
     selected_sessions
         Those that the user asked for; none stands for all.
     fieldmap_files
-        Every image in the participant's ``fmap`` folders.
+        Every image in the participant's ``fmap`` folders, and the single-band references.
     corrections
         Each raw run's distortion correction, or None. Empty if field maps are ignored.
     map_files

@@ -10,6 +10,7 @@ from retinobids.retinotopy.areas.settings import AreaSettings
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
 from retinobids.retinotopy.phase.settings import PhaseSettings
 from retinobids.retinotopy.prf.settings import PrfSettings
+from retinobids.retinotopy.screening.settings import ScreeningSettings
 from retinobids.volume.segmentation.settings import SegmentationSettings
 from retinobids.volume.settings import AlignmentSettings, DistortionSettings
 
@@ -21,6 +22,7 @@ class Settings(Checked):
     segmentation: SegmentationSettings = field(default_factory=SegmentationSettings)
     alignment: AlignmentSettings = field(default_factory=AlignmentSettings)
     distortion: DistortionSettings = field(default_factory=DistortionSettings)
+    screening: ScreeningSettings = field(default_factory=ScreeningSettings)
     phase: PhaseSettings = field(default_factory=PhaseSettings)
     prf: PrfSettings = field(default_factory=PrfSettings)
     maps: MapSettings = field(default_factory=MapSettings)

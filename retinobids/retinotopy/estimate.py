@@ -10,6 +10,7 @@ from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.screening.verdicts import RunVerdict
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +52,8 @@ class MapEstimate:
     ----------
     eccentricity_range_deg
         The stimulated range; None if nothing says what it was.
+    runs
+        What became of each run.
     assumed_delay_s
         For phases, unless opposite directions measured the haemodynamic delay.
     hrf, hrf_estimated
@@ -63,6 +66,7 @@ class MapEstimate:
     hemispheres: Mapping[Hemi, HemisphereMaps]
     eccentricity_range_deg: tuple[float, float] | None
     spectra: tuple[RunSpectrum, ...] = ()
+    runs: tuple[RunVerdict, ...] = ()
     assumed_delay_s: float | None = None
     hrf: Hrf | None = None
     hrf_estimated: bool = False

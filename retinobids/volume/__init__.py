@@ -3,6 +3,7 @@
 __all__ = [
     "checks",
     "cortex_voxels",
+    "frames",
     "grids",
     "intensity",
     "motion",

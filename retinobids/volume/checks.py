@@ -7,8 +7,11 @@ import numpy as np
 from retinobids.core.cortex import HEMI_NAMES, Cortex, Hemi
 from retinobids.core.findings.finding import Finding, Severity, name_runs
 from retinobids.core.findings.runs import (
+    HEAD_JUMP,
     HEAVY_MOTION,
     MOTION_NOT_CONVERGED,
+    NOISE_VOLUMES,
+    NON_STEADY_STATE,
     POLE_OUTSIDE_FIELD_OF_VIEW,
     REGISTRATION_FAILED,
 )
@@ -17,6 +20,7 @@ from retinobids.core.volume import Volume
 from retinobids.volume.grids import within
 from retinobids.volume.motion import Realignment
 from retinobids.volume.registration.coregistration import LEAST_CONTRAST, Coregistration
+from retinobids.volume.series import lasting_jumps_mm
 from retinobids.volume.settings import AlignmentSettings
 
 # The pole is the cortex within this distance of a hemisphere's rearmost point.
@@ -26,6 +30,8 @@ _MOST_SPIKE_SHARE = 0.1
 # As for spikes: a few such volumes hardly move a fit over the whole run.
 _MOST_UNCONVERGED_SHARE = 0.1
 _MOST_EXCURSION_MM = 5.0
+# About a voxel, beyond which distortion and the shim change too.
+_LARGE_JUMP_MM = 2.5
 
 
 def motion_findings(motion: RunMotion, settings: AlignmentSettings) -> list[Finding]:
@@ -45,6 +51,34 @@ def motion_findings(motion: RunMotion, settings: AlignmentSettings) -> list[Find
         f"{excursion_mm:.1f} mm in all. Realignment cannot undo all of its effects."
     )
     return [HEAVY_MOTION.found(message, runs=[motion.name])]
+
+
+def jump_findings(motion: RunMotion, settings: AlignmentSettings) -> list[Finding]:
+    """Name the volumes at which the head jumped to another place."""
+    jumps = lasting_jumps_mm(motion, settings)
+    if not jumps:
+        return []
+    listed = " and ".join(f"{mm:.1f} mm at volume {volume + 1}" for volume, mm in jumps.items())
+    message = f"The head jumped by {listed} of {motion.name}. A lasting step was regressed out."
+    if max(jumps.values()) > _LARGE_JUMP_MM:
+        return [HEAD_JUMP.found(message, runs=[motion.name])]
+    return [HEAD_JUMP.found(message, runs=[motion.name], level="note", remedy="")]
+
+
+def dropped_findings(name: str, dropped: np.ndarray) -> list[Finding]:
+    """Say which volumes were left out, at either end of a run."""
+    last = int(np.cumprod(dropped[::-1]).sum())
+    findings = []
+    if first := int(dropped.sum()) - last:
+        message = (
+            f"{name} has {first} volume(s) from before the steady state. They were left out; "
+            "onset_s still counts from the first stored volume."
+        )
+        findings.append(NON_STEADY_STATE.found(message, runs=[name]))
+    if last:
+        message = f"{name} ends with {last} volume(s) of noise alone, which were left out."
+        findings.append(NOISE_VOLUMES.found(message, runs=[name]))
+    return findings
 
 
 def convergence_findings(name: str, realignment: Realignment) -> list[Finding]:

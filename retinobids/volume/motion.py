@@ -1,5 +1,6 @@
 """Head motion within a run."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,13 +8,22 @@ from nibabel.affines import apply_affine
 
 from retinobids.core.motion import HEAD_RADIUS_MM, RunMotion
 from retinobids.core.volume import Volume
+from retinobids.volume.frames import Frames
 from retinobids.volume.grids import voxel_centres_mm
+from retinobids.volume.intensity import signal_mask
 from retinobids.volume.registration.matching import MatchTarget, coarse_match
 from retinobids.volume.registration.rigid import pose_of, rigid_matrix, rms_distance_mm
+from retinobids.volume.series import dropped_volumes
+from retinobids.volume.shading import coil_shading
 from retinobids.volume.splines import SplineImage
 
 # Enough for a template whose noise no longer matters.
 _TEMPLATE_VOLUMES = 20
+_PROBED_VOXELS = 20_000
+
+
+class UnusableRunError(ValueError):
+    """A run's volumes cannot be aligned; the message says why."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,58 +32,79 @@ class Realignment:
 
     Attributes
     ----------
+    shading
+        The coil's gain on the grid of the mean, which is the scanner's.
     matrices
         (volumes, 4, 4) from the mean's mm to each stored volume's.
-    unsettled
-        How many first volumes are left out. They take the pose of the first one kept.
+    dropped
+        (volumes,) true for those that are left out. They take the pose of the nearest one kept.
     unconverged
         For how many volumes the search for the pose did not settle.
     """
 
     mean: Volume
+    shading: np.ndarray
     matrices: np.ndarray
     centre_mm: np.ndarray
-    unsettled: int
+    dropped: np.ndarray
     unconverged: int = 0
 
     def motion(self, name: str) -> RunMotion:
         """Return the poses as translations and rotations about the imaged brain's centre."""
         poses = np.array([pose_of(matrix, self.centre_mm) for matrix in self.matrices])
-        dropped = np.arange(len(poses)) < self.unsettled
-        return RunMotion(name, poses[:, :3], np.degrees(poses[:, 3:] / HEAD_RADIUS_MM), dropped)
+        rotation_deg = np.degrees(poses[:, 3:] / HEAD_RADIUS_MM)
+        return RunMotion(name, poses[:, :3], rotation_deg, self.dropped)
 
 
-def realign(run: Volume, *, unsettled: int = 0) -> Realignment:
-    """Estimate the rigid motion of a 4-D `run`, whose first `unsettled` volumes are ignored.
+def realign(run: Frames) -> Realignment:
+    """Estimate the rigid motion of a run, reading it twice.
 
-    A few volumes, spread over the run, are aligned with the middle one and averaged. Every volume
-    is then aligned with that average.
+    A few volumes, spread over the run, are aligned with the most typical one and averaged. Every
+    volume is then aligned with that average, both without the coil's shading.
     """
-    volumes = [Volume(run.data[..., t], run.affine) for t in range(unsettled, run.data.shape[3])]
-    picks = np.unique(np.linspace(0, len(volumes) - 1, _TEMPLATE_VOLUMES).round().astype(int))
-    few = [volumes[t] for t in picks]
+    few, dropped = _survey(run)
     seed = _most_typical(few)
+    if not signal_mask(seed).any() or np.ptp(seed.data) == 0 or seed.data.mean() <= 0:
+        raise UnusableRunError("it shows no head that could be registered")
     first = MatchTarget(seed)
     matrices, _ = _track(first, seed, few)
 
     poses = [pose_of(matrix, first.centre_mm) for matrix in matrices]
     recentre = np.linalg.inv(rigid_matrix(np.median(poses, axis=0), first.centre_mm))
-    centres_mm, to_voxel = voxel_centres_mm(run.shape, run.affine), np.linalg.inv(run.affine)
-    aligned = np.empty((len(few), *run.shape), np.float32)
-    for row, volume, matrix in zip(aligned, few, matrices, strict=True):
-        indices = apply_affine(to_voxel @ matrix @ recentre, centres_mm)
-        row[:] = SplineImage.of(volume).at_voxels(indices).reshape(run.shape)
-    mean = Volume(aligned.mean(axis=0), run.affine)
+    matrices = [matrix @ recentre for matrix in matrices]
+    centres_mm, to_voxel = voxel_centres_mm(seed.shape, seed.affine), np.linalg.inv(seed.affine)
+    aligned = np.empty((len(few), *seed.shape), np.float32)
+    for row, matrix in zip(aligned, matrices, strict=True):
+        indices = apply_affine(to_voxel @ matrix, centres_mm)
+        row[:] = SplineImage.of(few.pop(0)).at_voxels(indices).reshape(seed.shape)
+    mean = Volume(aligned.mean(axis=0), seed.affine)
+    shading = coil_shading(mean, aligned, matrices)
+    variance = sum((row - mean.data) ** 2 for row in aligned) / len(aligned) / shading**2
+    del aligned, centres_mm, row
 
-    template = MatchTarget(mean, aligned.var(axis=0))
-    matrices, unconverged = _track(template, mean, volumes)
+    even = Volume(mean.data / shading, mean.affine)
+    template = MatchTarget(even, variance)
+    volumes = (Volume(each.data / shading, each.affine) for each in run.volumes(~dropped))
+    matrices, unconverged = _track(template, even, volumes)
+    nearest = np.maximum(np.cumsum(~dropped) - 1, 0)
     return Realignment(
-        mean,
-        np.array(matrices[:1] * unsettled + matrices),
-        template.centre_mm,
-        unsettled,
-        unconverged,
+        mean, shading, np.array(matrices)[nearest], template.centre_mm, dropped, unconverged
     )
+
+
+def _survey(run: Frames) -> tuple[list[Volume], np.ndarray]:
+    """Return a few volumes from all over the run, and which volumes to leave out."""
+    picks = set(np.linspace(0, run.count - 1, _TEMPLATE_VOLUMES + 1).round().astype(int).tolist())
+    few, probes = {}, []
+    for index, volume in enumerate(run.volumes()):
+        step = max(1, round((volume.data.size / _PROBED_VOXELS) ** (1 / 3)))
+        probes.append(volume.data[::step, ::step, ::step].flatten())
+        if index in picks:
+            few[index] = volume
+    if all(np.array_equal(each.data, few[0].data) for each in few.values()):
+        raise UnusableRunError("all its volumes are the same")
+    dropped = dropped_volumes(np.column_stack(probes))
+    return [volume for index, volume in few.items() if not dropped[index]], dropped
 
 
 def _most_typical(volumes: list[Volume]) -> Volume:
@@ -83,7 +114,7 @@ def _most_typical(volumes: list[Volume]) -> Volume:
 
 
 def _track(
-    template: MatchTarget, image: Volume, volumes: list[Volume]
+    template: MatchTarget, image: Volume, volumes: Iterable[Volume]
 ) -> tuple[list[np.ndarray], int]:
     """Return the map to each volume, each sought from the last, and how many did not converge."""
     matrices, last, unconverged = [], np.eye(4), 0

@@ -7,6 +7,7 @@ from nibabel.affines import apply_affine
 from scipy.interpolate import CubicSpline
 
 from retinobids.core.volume import Volume
+from retinobids.volume.frames import Frames
 from retinobids.volume.grids import within
 from retinobids.volume.motion import Realignment
 from retinobids.volume.splines import SplineImage
@@ -34,13 +35,13 @@ class SliceTimes:
 
 
 def resample_run(
-    run: Volume,
+    run: Frames,
     realignment: Realignment,
     sources_mm: np.ndarray,
     gain: np.ndarray,
     slice_times: SliceTimes | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (units, settled volumes) signals, NaN outside the image, and (units,) time offsets.
+    """Return (units, kept volumes) signals, NaN outside the image, and (units,) time offsets.
 
     Parameters
     ----------
@@ -49,32 +50,43 @@ def resample_run(
     gain
         (units,) the factor that undoes the piling up of signal by distortion.
     """
-    to_voxel = np.linalg.inv(run.affine) @ realignment.matrices[realignment.unsettled :]
-    near = within(apply_affine(to_voxel.mean(axis=0), sources_mm), run.shape, margin=-1.5)
+    grid, kept = realignment.mean, ~realignment.dropped
+    to_voxel = np.linalg.inv(grid.affine) @ realignment.matrices[kept]
+    near = within(apply_affine(to_voxel.mean(axis=0), sources_mm), grid.shape, margin=-1.5)
     points_mm = sources_mm[near]
-    values, seen = np.empty((len(to_voxel), len(points_mm)), np.float32), np.zeros(len(points_mm))
-    for t, matrix in enumerate(to_voxel):
+    shading = SplineImage.of(Volume(realignment.shading, grid.affine)).at(points_mm)
+    data = np.full((len(sources_mm), len(to_voxel)), np.nan, np.float32, order="F")
+    seen = np.zeros(len(points_mm))
+    for column, matrix, volume in zip(data.T, to_voxel, run.volumes(kept), strict=True):
         indices = apply_affine(matrix, points_mm)
-        volume = Volume(run.data[..., realignment.unsettled + t], run.affine)
-        values[t] = SplineImage.of(volume).at_voxels(indices)
-        seen += within(indices, run.shape, margin=-0.5)
-    values *= np.where(seen >= _LEAST_SHARE_SEEN * len(to_voxel), gain[near], np.nan).astype("f4")
-
-    data = np.full((len(sources_mm), len(to_voxel)), np.nan, np.float32)
-    data[near] = values.T
+        even = Volume(volume.data / realignment.shading, grid.affine)
+        column[near] = SplineImage.of(even).at_voxels(indices)
+        seen += within(indices, grid.shape, margin=-0.5)
+    scale = np.full((len(data), 1), np.nan, np.float32)
+    scale[near, 0] = np.where(
+        seen >= _LEAST_SHARE_SEEN * len(to_voxel), gain[near] * shading, np.nan
+    )
+    data *= scale
     if slice_times is None:
         return data, np.zeros(len(data))
     poses = to_voxel[:: max(1, len(to_voxel) // 12)]
     return data, np.mean([slice_times.at(apply_affine(each, sources_mm)) for each in poses], axis=0)
 
 
-def series_at(image: Volume, points_mm: np.ndarray) -> np.ndarray:
-    """Return (points, volumes) of a run that is aligned already; 0 where it has no data."""
-    indices = image.to_voxel(points_mm)
-    inside = np.flatnonzero(within(indices, image.shape, margin=-0.49))
-    inside = inside[image.data[..., -1][tuple(np.rint(indices[inside]).astype(int).T)] != 0]
-    data = np.zeros((len(points_mm), image.data.shape[3]), np.float32)
-    for time in range(data.shape[1]):
-        spline = SplineImage.of(Volume(image.data[..., time], image.affine))
-        data[inside, time] = spline.at_voxels(indices[inside])
+def series_at(run: Frames, acquired: Volume, points_mm: np.ndarray) -> np.ndarray:
+    """Return (points, volumes) of a run that is aligned already; 0 where nothing was `acquired`.
+
+    Points that are all voxel centres are not interpolated.
+    """
+    indices = acquired.to_voxel(points_mm)
+    inside = np.flatnonzero(within(indices, acquired.shape, margin=-0.49))
+    inside = inside[acquired.data[tuple(np.rint(indices[inside]).astype(int).T)]]
+    indices = indices[inside]
+    voxels = np.rint(indices).astype(int)
+    on_grid = np.allclose(indices, voxels, atol=1e-3)
+    data = np.zeros((len(points_mm), run.count), np.float32, order="F")
+    for column, volume in zip(data.T, run.volumes(), strict=True):
+        column[inside] = (
+            volume.data[tuple(voxels.T)] if on_grid else SplineImage.of(volume).at_voxels(indices)
+        )
     return data

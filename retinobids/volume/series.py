@@ -1,14 +1,18 @@
-"""Time series before any fit: echoes, gaps, unsettled volumes and confounds."""
+"""Time series before any fit: echoes, gaps, dropped volumes and confounds."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from retinobids.core.motion import RunMotion
-from retinobids.core.volume import Volume
+from retinobids.core.motion import HEAD_RADIUS_MM, RunMotion
 from retinobids.volume.settings import AlignmentSettings
 
-_MOST_VOLUMES = 12
+_MOST_VOLUMES, _EARLY_VOLUMES = 12, 50
+# Without excitation the head is a few hundredths as bright.
+_DARK_SHARE = 0.4
+# A jump lasts if the pose differs over this many volumes on either side. Each costs the fit some
+# of its slow frequencies, so only the largest few get a step.
+_HELD_VOLUMES, _MOST_JUMPS = 5, 4
 # Responses and breathing move the brain's mean by less than this.
 _LEAST_EXCESS = 0.01
 # Only the worst spikes get a regressor each, so that enough volumes are left for the fit.
@@ -17,11 +21,20 @@ _MOST_SPIKE_SHARE = 0.25
 _T2_STAR_S = 0.04
 
 
-def unsettled_volumes(run: Volume) -> int:
-    """Return how many first volumes are clearly brighter than those that follow."""
-    early = run.data[::2, ::2, :, :50]
-    typical = np.median(early[..., :: max(1, early.shape[3] // 7)], axis=3)
-    level = early[typical >= 0.4 * np.percentile(typical, 99)].mean(axis=0, dtype=float)
+def dropped_volumes(values: np.ndarray) -> np.ndarray:
+    """Return which volumes of (places, volumes) are no part of the series.
+
+    They are the first ones if clearly brighter than those that follow, and the last ones if they
+    hold only noise, as those recorded for NORDIC do.
+    """
+    count = values.shape[1]
+    typical = np.median(values[:, :: max(1, count // 7)], axis=1)
+    level = values[typical >= 0.4 * np.percentile(typical, 99)].mean(axis=0, dtype=float)
+    dark = np.cumprod((level < _DARK_SHARE * np.median(level))[::-1])[::-1].astype(bool)
+    return dark | (np.arange(count) < _unsettled(level[~dark][:_EARLY_VOLUMES]))
+
+
+def _unsettled(level: np.ndarray) -> int:
     most = min(_MOST_VOLUMES, len(level) // 3)
     if most == 0:
         return 0
@@ -33,12 +46,31 @@ def unsettled_volumes(run: Volume) -> int:
     return int(np.cumprod(bright).sum())
 
 
+def lasting_jumps_mm(motion: RunMotion, settings: AlignmentSettings) -> dict[int, float]:
+    """Return how far the head jumped and stayed, by the first volume in its new place."""
+    poses_mm = np.hstack([motion.translation_mm, np.radians(motion.rotation_deg) * HEAD_RADIUS_MM])
+    steps_mm, kept = motion.framewise_displacement_mm, np.flatnonzero(~motion.dropped)
+    jumps: dict[int, float] = {}
+    for volume in np.argsort(-steps_mm, kind="stable")[: _MOST_JUMPS * 5].tolist():
+        before, after = kept[kept < volume][-_HELD_VOLUMES:], kept[kept >= volume][:_HELD_VOLUMES]
+        is_new = all(abs(volume - other) >= _HELD_VOLUMES for other in jumps)
+        if steps_mm[volume] > settings.spike_mm and is_new and min(len(before), len(after)) > 1:
+            old, new = (np.median(poses_mm[side], axis=0) for side in (before, after))
+            if (moved_mm := float(np.linalg.norm(new - old))) > settings.spike_mm:
+                jumps[volume] = moved_mm
+    return dict(sorted(list(jumps.items())[:_MOST_JUMPS]))
+
+
 def motion_confounds(motion: RunMotion, settings: AlignmentSettings) -> np.ndarray:
-    """Return (stored volumes, k): one column for each spike, and the poses if asked for."""
+    """Return (stored volumes, k): a column for each spike and jump, and the poses if asked for.
+
+    A jump gets a lasting step, since distortion and interpolation differ in the head's new place.
+    """
     steps_mm = motion.framewise_displacement_mm
     worst = np.argsort(-steps_mm, kind="stable")[: int(_MOST_SPIKE_SHARE * len(steps_mm))]
     spikes = np.sort(worst[steps_mm[worst] > settings.spike_mm])
-    columns = [(np.arange(len(steps_mm))[:, None] == spikes).astype(float)]
+    volumes, jumps = np.arange(len(steps_mm))[:, None], list(lasting_jumps_mm(motion, settings))
+    columns = [1.0 * (volumes == spikes), 1.0 * (volumes >= np.array(jumps))]
     if settings.regress_motion:
         columns += [motion.translation_mm, motion.rotation_deg]
     return np.hstack(columns)

@@ -26,6 +26,14 @@ class AlignmentSettings(Checked):
         "Whether the six motion parameters are confounds. Slow motion resembles the slow "
         "stimulus, so this costs precision unless the data have motion artefacts.",
     )
+    confounds: tuple[str, ...] = setting(
+        (),
+        "Columns of fMRIPrep's confounds to regress out, such as `csf` or `a_comp_cor_0[0-5]`; "
+        "`*`, `?` and `[]` match as in file names.",
+    )
+    check_preprocessed: bool = setting(
+        True, "Whether preprocessed volumes are held against the surfaces, and registered if off."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

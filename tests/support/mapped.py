@@ -1,5 +1,6 @@
 """Phase analysis of series simulated straight on the cortex, with no images in between."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -7,11 +8,12 @@ import numpy as np
 
 from retinobids.core.series import VertexUnits
 from retinobids.core.visual_field import wrap_deg
-from retinobids.pipeline.participant.map_checks import with_checks, with_spectra
-from retinobids.pipeline.participant.phase import fit_phase_maps
+from retinobids.pipeline.participant.maps import fit_runs
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
+from retinobids.records.settings import Settings
 from retinobids.retinotopy.phase.settings import PhaseSettings
+from retinobids.retinotopy.screening.settings import ScreeningSettings
 from retinobids.retinotopy.stimulus.apertures import end_s
 from retinobids.simulate.responses import ReceptiveFields, simulate_series
 from tests.support.simulated import person
@@ -42,9 +44,16 @@ def scan(stimulus, seed=0, **how):
     return simulate_series(ReceptiveFields.from_polar(*maps), stimulus, rng, volumes=volumes, **how)
 
 
-def analyse(shown, describe=lambda block: block, *, sessions=None, phase=None, **how):
-    """Scan the runs in `shown`, and analyse them as `describe` retells each block."""
+def study(shown, describe=lambda block: block, *, sessions=None, spoil=None, **how):
+    """Scan the runs in `shown`, and plan them as `describe` retells each block.
+
+    `spoil` takes a run's name and its series, and returns other data.
+    """
     series = [scan(stimulus, seed, **how) for seed, stimulus in enumerate(shown.values())]
+    if spoil:
+        series = [
+            replace(run, data=spoil(name, run)) for name, run in zip(shown, series, strict=True)
+        ]
     runs = tuple(
         PlannedRun(
             name=name,
@@ -60,10 +69,13 @@ def analyse(shown, describe=lambda block: block, *, sessions=None, phase=None, *
     plan = Plan(label="01", dataset_name="simulated", source="fmriprep", runs=runs)
     rows = np.where(occipital(), np.cumsum(occipital()) - 1, -1)
     units = VertexUnits(dict(zip("LR", np.split(rows, 2), strict=True)))
-    prepared = PreparedRuns(units=units, series=series.__getitem__)
-    estimate = fit_phase_maps(plan, prepared, person().cortices, phase or PhaseSettings(), 1)
-    estimate = with_spectra(estimate, plan, prepared, delay_s=5, nprocs=1)
-    return with_checks(estimate, plan, person().cortices)
+    return plan, PreparedRuns(units=units, series=series.__getitem__)
+
+
+def analyse(*args, phase=None, screening=None, **keywords):
+    """Return the maps of a `study`."""
+    settings = Settings(phase=phase or PhaseSettings(), screening=screening or ScreeningSettings())
+    return fit_runs(*study(*args, **keywords), person().cortices, settings, 1).estimate
 
 
 def found(estimate, name):

@@ -3,10 +3,12 @@ import pytest
 
 from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
-from retinobids.volume.checks import convergence_findings, motion_findings
+from retinobids.volume.checks import convergence_findings, jump_findings, motion_findings
+from retinobids.volume.frames import Frames
 from retinobids.volume.motion import realign
 from retinobids.volume.registration.rigid import rms_distance_mm
-from retinobids.volume.series import unsettled_volumes
+from retinobids.volume.resampling import resample_run
+from retinobids.volume.series import dropped_volumes, motion_confounds
 from retinobids.volume.settings import AlignmentSettings
 from tests.support.scanner import SLAB, centres_mm, movement, scan, still_run
 
@@ -26,7 +28,7 @@ def test_a_wander_and_a_jerk_of_three_voxels_are_recovered():
     steps[8:] += [7, 2, -6, 4, 0, 3]
     poses = [movement(step[:3], step[3:]) for step in steps]
     data = np.stack([scan(pose, seed=n).data for n, pose in enumerate(poses)], axis=3)
-    found = realign(Volume(data, SLAB))
+    found = realign(Frames.of(Volume(data, SLAB)))
     assert max(errors_mm(found.matrices, poses)) < 0.1
     assert found.motion("run").framewise_displacement_mm.argmax() == 8
 
@@ -34,13 +36,13 @@ def test_a_wander_and_a_jerk_of_three_voxels_are_recovered():
 def test_a_response_is_not_taken_for_motion():
     run = still_run(scan(), 16)
     run.data[:25, :9] *= 1 + 0.06 * np.sin(np.arange(16) * np.pi / 4, dtype=np.float32)
-    assert max(errors_mm(realign(run).matrices, [np.eye(4)] * 16)) < 0.04
+    assert max(errors_mm(realign(Frames.of(run)).matrices, [np.eye(4)] * 16)) < 0.04
 
 
 def test_a_blank_volume_does_not_derail_the_rest():
     run = still_run(scan())
     run.data[..., 3] = 0
-    assert max(errors_mm(realign(run).matrices, [np.eye(4)] * 8)) < 0.05
+    assert max(errors_mm(realign(Frames.of(run)).matrices, [np.eye(4)] * 8)) < 0.05
 
 
 @pytest.mark.parametrize("bright", range(5))
@@ -48,7 +50,47 @@ def test_bright_first_volumes_are_counted_despite_a_drift(bright):
     run = still_run(scan(), 30)
     run.data[...] *= np.linspace(1.02, 0.98, 30, dtype=np.float32)
     run.data[..., :bright] *= np.array([1.4, 1.15, 1.06, 1.025], np.float32)[:bright]
-    assert unsettled_volumes(run) == bright
+    assert np.flatnonzero(dropped_volumes(run.data.reshape(-1, 30))).tolist() == [*range(bright)]
+
+
+def test_last_volumes_of_noise_are_left_out_and_are_no_motion():
+    run = still_run(scan(), 12)
+    run.data[..., 9:] = np.random.default_rng(0).rayleigh(8, (*run.shape, 3))
+    found = realign(Frames.of(run))
+    assert np.flatnonzero(found.dropped).tolist() == [9, 10, 11]
+    assert (found.unconverged, found.motion("run").framewise_displacement_mm.max() < 0.2) == (
+        0,
+        True,
+    )
+
+
+def test_a_coils_shading_stays_with_the_scanner():
+    coil = np.exp(-(centres_mm()[..., 1] + 80) / 30)
+    poses = [movement((0, 3 * (n >= 4), 0)) for n in range(8)]
+    data = np.stack([scan(pose, seed=n).data * coil for n, pose in enumerate(poses)], axis=3)
+    run = Frames.of(Volume(data.astype("f4"), SLAB))
+    found = realign(run)
+    assert max(errors_mm(found.matrices, poses)) < 0.1
+    series = resample_run(run, found, PROBES_MM, np.ones(len(PROBES_MM)))[0]
+    # Moving the shading with the head would leave a step of 10%. The prior keeps a tenth of it.
+    assert abs(np.nanmedian(series[:, 4:].mean(1) / series[:, :4].mean(1)) - 1) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("held", "size_mm", "level"), [(50, 3, "warning"), (50, 1.5, "note"), (1, 3, None)]
+)
+def test_a_jump_that_lasts_is_a_step_and_is_named(held, size_mm, level):
+    away = (np.arange(100) >= 50) & (np.arange(100) < 50 + held)
+    path_mm = np.outer(away, [0, 0, size_mm])
+    motion = RunMotion("run", path_mm, np.zeros((100, 3)), np.zeros(100, bool))
+    findings = jump_findings(motion, AlignmentSettings())
+    assert [(each.level, "volume 51" in each.message) for each in findings] == [
+        (level, True)
+    ] * bool(level)
+    steps = [
+        column for column in motion_confounds(motion, AlignmentSettings()).T if sum(column) > 1
+    ]
+    np.testing.assert_array_equal(steps, [away] * bool(level))
 
 
 @pytest.mark.parametrize(
@@ -70,8 +112,8 @@ def test_heavy_motion_is_warned_of(path_mm, warned):
 
 def test_volumes_whose_pose_is_not_found_are_reported():
     run = still_run(scan(), 12)
-    assert convergence_findings("run", realign(run)) == []
+    assert convergence_findings("run", realign(Frames.of(run))) == []
     run.data[..., 5:7] = 0
-    (finding,) = convergence_findings("run", realign(run))
+    (finding,) = convergence_findings("run", realign(Frames.of(run)))
     assert (finding.code, finding.level) == ("motion-not-converged", "warning")
     assert "2 of the 12 volumes" in finding.message

@@ -85,6 +85,14 @@ IMPLAUSIBLE_DELAY = FindingKind(
     "The haemodynamic delay lies outside 2.5 to 8.5 s.",
     "If the stimulus began at another time, change onset_s in the protocol.",
 )
+WRONG_ONSET = FindingKind(
+    "wrong-onset",
+    "warning",
+    "The delay, the angles' offset and the rings' seam together say that some runs' stimulus "
+    "began at another time.",
+    "Add that to their onset_s in the protocol; the stimulus log or the number of dummy scans "
+    "gives the exact value.",
+)
 WRONG_DIRECTION = FindingKind(
     "wrong-direction",
     "warning",

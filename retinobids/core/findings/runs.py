@@ -1,4 +1,4 @@
-"""Head motion, slice timing and registration."""
+"""Each run: its motion, registration, response and agreement."""
 
 from retinobids.core.findings.finding import FindingKind
 
@@ -14,6 +14,34 @@ NON_STEADY_STATE = FindingKind(
     "non-steady-state",
     "note",
     "A run's first volumes were taken before the signal had settled, and were left out.",
+)
+NOISE_VOLUMES = FindingKind(
+    "noise-volumes",
+    "note",
+    "A run's last volumes were taken without excitation, as for NORDIC, and were left out.",
+)
+HEAD_JUMP = FindingKind(
+    "head-jump",
+    "warning",
+    "The head jumped by over 2.5 mm and stayed there. From `spike_mm` up to that, it is a note.",
+    "Distortion differs from then on, so check that run's agreement with the others in the report.",
+)
+ECHOES_CUT = FindingKind(
+    "echoes-cut",
+    "note",
+    "A run's echoes differ in length, and were cut to the shortest.",
+)
+CONFOUNDS_UNUSED = FindingKind(
+    "confounds-unused",
+    "warning",
+    "`alignment.confounds` names columns, but a run has no table of fMRIPrep's confounds.",
+)
+RUNS_OFF_SURFACES = FindingKind(
+    "runs-off-surfaces",
+    "warning",
+    "Preprocessed runs named `space-T1w` did not lie on the surfaces, and were registered.",
+    "They were probably aligned with another session's T1w. Look at the report's registration "
+    "figure.",
 )
 NO_SLICE_TIMING = FindingKind(
     "no-slice-timing",
@@ -46,4 +74,48 @@ MOTION_NOT_CONVERGED = FindingKind(
     "The head's pose could not be found in over a tenth of a run's volumes. For fewer it is a "
     "note.",
     "Look at those runs for artefacts, and at the report's motion traces.",
+)
+SILENT_RUN = FindingKind(
+    "silent-run",
+    "warning",
+    "A run has under 0.3 of the best run's response, and none beyond its noise. It is left out.",
+    "The participant may have slept, or the screen been blank. `screening: {keep_runs: [...]}` in "
+    "--config keeps a run.",
+)
+DISCORDANT_RUN = FindingKind(
+    "discordant-run",
+    "warning",
+    "A run correlates with the others by 0.2 less than they do among themselves. It is left out.",
+    "Check its entry in the protocol, and its motion. `screening: {keep_runs: [...]}` in --config "
+    "keeps a run.",
+)
+ABORTED_RUN = FindingKind(
+    "aborted-run",
+    "warning",
+    "A run ends before it has seen enough of its stimulus. It is left out.",
+    "If it was not stopped early, check its onset_s and period_s. `stimulus: none` in the "
+    "protocol leaves it out without this warning.",
+)
+KEPT_RUN_UNKNOWN = FindingKind(
+    "kept-run-unknown",
+    "note",
+    "`screening.keep_runs` names a run that this participant does not have.",
+)
+NO_RETINOTOPY = FindingKind(
+    "no-retinotopy",
+    "warning",
+    "The cortex responds, but all of it at the same time. If no run is better, no maps are made.",
+    "Check that the protocol's `match` picks the retinotopy runs, and not another task's.",
+)
+SESSIONS_DISAGREE = FindingKind(
+    "sessions-disagree",
+    "warning",
+    "Where both respond well, two sessions' polar angles differ by a median of over 15°.",
+    "Check each session's registration, and that the protocol fits both. --session-label maps "
+    "one alone.",
+)
+TOO_FEW_RUNS = FindingKind(
+    "too-few-runs",
+    "warning",
+    "Without the runs that were left out, the rest cannot be fitted.",
 )

@@ -28,8 +28,10 @@ from retinobids.io.formats.files import reading, require_file
 
 NIBABEL_FAULTS = (ImageFileError, HeaderDataError, WrapStructError, MGHError, TypeError)
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # NIfTI's codes for milliseconds and microseconds.
+_MM_PER_UNIT = {1: 1e3, 3: 1e-3}  # Its codes for metres and micrometres.
+PLAUSIBLE_VOXEL_MM = (0.05, 50.0)
 _FORMS_AGREE_MM = 0.5
-_CHUNK_BYTES = 2**22
+_CHUNK_VALUES = 2**20
 _FOOTER_BYTES = 2**16  # FreeSurfer appends its command history to MGH files.
 
 
@@ -43,12 +45,18 @@ class ImageHeader:
         Three axes, or four if there are several volumes.
     repetition_time_s
         None if the header gives none.
+    slice_axis
+        The header's `slice_dim`, counted from 0, if it is set.
+    is_whole_numbers
+        Whether the values are stored as integers, and so hold no NaN.
     """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     repetition_time_s: float | None
     findings: tuple[Finding, ...]
+    slice_axis: int | None = None
+    is_whole_numbers: bool = False
 
     @property
     def centre_mm(self) -> np.ndarray:
@@ -68,7 +76,14 @@ def read_header(path: Path) -> ImageHeader:
         return ImageHeader(shape, _usable(path, header.get_affine()), None, ())
     step = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1)
     affine, findings = _nifti_affine(path, header, shape)
-    return ImageHeader(shape, affine, step if len(shape) == 4 and step > 0 else None, findings)
+    return ImageHeader(
+        shape,
+        affine,
+        step if len(shape) == 4 and step > 0 else None,
+        findings,
+        slice_axis=header.get_dim_info()[2],
+        is_whole_numbers=header.get_data_dtype().kind in "iu",
+    )
 
 
 def read_volume(path: Path) -> Volume:
@@ -86,28 +101,45 @@ def read_shape(path: Path) -> tuple[int, ...]:
 
 
 def read_array(path: Path) -> np.ndarray:
-    """Return an image's values as float32 in Fortran order, with its NaNs.
-
-    The file is read in pieces, so that memory holds no second copy, and to its end, so that
-    gzip checks its sum; nibabel does neither.
-    """
+    """Return an image's values as float32 in Fortran order, with its NaNs."""
     header = _open(path)
-    dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
     values = np.empty(math.prod(_shape(header)), np.float32)
-    step = _CHUNK_BYTES // dtype.itemsize
-    with reading(path, "an image"), _stream(path) as stream, np.errstate(all="ignore"):
-        stream.seek(header.get_data_offset())
-        for start in range(0, len(values), step):
-            piece = values[start : start + step]
-            raw = np.frombuffer(stream.read(len(piece) * dtype.itemsize), dtype)
-            if len(raw) < len(piece):
-                raise EOFError("it ends early")
-            piece[:] = np.abs(raw) if raw.dtype.kind == "c" else raw
-            if slope is not None and (slope, intercept) != (1, 0):
-                piece *= slope
-                piece += intercept
-        stream.read(_CHUNK_BYTES)
+    for index, piece in enumerate(_pieces(path, header, _CHUNK_VALUES)):
+        values[index * _CHUNK_VALUES :][: len(piece)] = piece
     return values.reshape(_shape(header), order="F")
+
+
+def read_volumes(path: Path) -> Iterator[np.ndarray]:
+    """Yield an image's volumes one by one, as `read_array` would give them."""
+    header = _open(path)
+    shape = _shape(header)[:3]
+    for piece in _pieces(path, header, math.prod(shape)):
+        yield piece.reshape(shape, order="F")
+
+
+def _pieces(path: Path, header: Any, size: int) -> Iterator[np.ndarray]:
+    """Yield a file's values as float32, `size` at a time.
+
+    Memory then holds no second copy, and the file is read to its end, so that gzip checks its sum;
+    nibabel does neither.
+    """
+    dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
+    total = math.prod(_shape(header))
+    with reading(path, "an image"), _stream(path) as stream:
+        stream.seek(header.get_data_offset())
+        for start in range(0, total, size):
+            count = min(size, total - start)
+            raw = np.frombuffer(stream.read(count * dtype.itemsize), dtype)
+            if len(raw) < count:
+                raise EOFError("it ends early")
+            if start + count == total:
+                stream.read(_CHUNK_VALUES)
+            with np.errstate(all="ignore"):
+                piece = (np.abs(raw) if raw.dtype.kind == "c" else raw).astype(np.float32)
+                if slope is not None and (slope, intercept) != (1, 0):
+                    piece *= slope
+                    piece += intercept
+            yield piece
 
 
 def _is_compressed(path: Path) -> bool:
@@ -199,6 +231,10 @@ def _nifti_affine(
             "it has neither a qform nor an sform, so left cannot be told from right",
             "Convert it again from the DICOMs.",
         )
+    scale = _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7, 1)
+    # Some programs name a unit and write millimetres all the same.
+    if PLAUSIBLE_VOXEL_MM[0] <= scale * np.linalg.norm(forms[0][:3, 0]) <= PLAUSIBLE_VOXEL_MM[1]:
+        forms = [np.diag([scale, scale, scale, 1]) @ form for form in forms]
     corners = np.array(list(product(*((0, size - 1) for size in shape[:3]))))
     affine = _usable(path, forms[0])
     apart_mm = np.linalg.norm(apply_affine(affine - forms[-1], corners), axis=1).max()

@@ -1,5 +1,6 @@
 """Which images make up each field map, and which field map belongs to each run."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ KINDS: dict[FieldKind, tuple[str, ...]] = {
     "phases": ("phase1", "phase2"),
     "fieldmap": ("fieldmap",),
 }
+_DIFFUSION = re.compile("dwi|dti|dmri|diff", re.IGNORECASE)
 _SET_ENTITIES = ("ses", "acq", "ce", "run", "chunk")
 
 
@@ -63,12 +65,18 @@ def _link(run: BidsFile, sources: list[FieldSource]) -> tuple[Link | None, str |
             f"B0FieldSource is {wanted[0]!r}, but the B0FieldIdentifier of the images in fmap is "
             f"{', '.join(map(repr, known)) or 'absent'}. Make them agree."
         )
-    free = [source for source in near if source.images and not source.listed("IntendedFor")]
+    unlisted = [source for source in near if source.images and not source.listed("IntendedFor")]
+    # An identifier says that images name their field map, so one that no run names is another's.
+    own = set(run.listed("B0FieldIdentifier"))
+    free = [source for source in unlisted if not source.identifiers or source.identifiers & own]
     if len(free) == 1:
         return Link(free[0], "it is the session's only field map without IntendedFor"), None
     if free:
-        names = "; ".join(source.name for source in free)
-        return None, f"the session has several, and none says what it is for ({names})."
+        several = "; ".join(source.name for source in free)
+        return None, f"the session has several, and none says what it is for ({several})."
+    names = " and ".join(sorted({name for source in unlisted for name in source.identifiers}))
+    if names and not _DIFFUSION.search(names):
+        return None, f"no B0FieldSource names the session's B0FieldIdentifier, {names}."
     if any("func" in path for source in near for path in source.listed("IntendedFor")):
         return None, "the session's field maps list only other files under IntendedFor."
     return None, None
@@ -135,7 +143,7 @@ def _identified_epi(files: Sequence[BidsFile], runs: Sequence[BidsFile]) -> list
     """Return the sets of EPI images, and of runs, that share a B0FieldIdentifier."""
     images: dict[tuple[str | None, str], list[BidsFile]] = {}
     members: dict[tuple[str | None, str], list[int]] = {}
-    for file in (file for file in files if file.entities["suffix"] == "epi"):
+    for file in [f for f in files if f.entities["suffix"] == "epi"] + single_band_references(files):
         for name in file.listed("B0FieldIdentifier"):
             images.setdefault((file.entities.get("ses"), name), []).append(file)
     for index, run in enumerate(runs):
@@ -163,6 +171,15 @@ def _pair_lone_epi(sources: list[FieldSource]) -> list[FieldSource]:
             sources = [each for each in sources if each not in halves]
             sources.append(FieldSource("epi", session, images))
     return sources
+
+
+def single_band_references(files: Sequence[BidsFile]) -> list[BidsFile]:
+    """Return the magnitude `sbref` images, each by its first echo."""
+    firsts: dict[tuple[str, ...], BidsFile] = {}
+    for file in sorted(files, key=lambda each: each.path):
+        if file.entities["suffix"] == "sbref" and file.entities.get("part", "mag") == "mag":
+            firsts.setdefault(run_key(file.entities), file)
+    return list(firsts.values())
 
 
 def directions(files: Sequence[BidsFile]) -> set[str]:

@@ -3,6 +3,7 @@
 Its older names are not BIDS (``_space-fsnative_hemi-L.func.mgz``), so pybids is not used here.
 """
 
+import fnmatch
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from retinobids.core.cortex import HEMIS
-from retinobids.core.errors import InputError
+from retinobids.core.errors import InputError, suggestion
 from retinobids.core.motion import RunMotion
 from retinobids.io.formats.files import read_text, reading, require_file
 from retinobids.io.formats.images import read_volume
@@ -243,6 +244,26 @@ def read_confounds(path: Path, name: str, volumes: int) -> tuple[RunMotion | Non
         return None, dropped
     motion = RunMotion(name, numbers(_TRANSLATIONS), np.degrees(numbers(_ROTATIONS)), dropped)
     return motion, dropped
+
+
+def read_named_confounds(path: Path, patterns: Sequence[str]) -> np.ndarray:
+    """Return (volumes, k): the columns that match; an `n/a` takes its column's mean."""
+    columns = read_columns(path)
+    for pattern in patterns:
+        if not fnmatch.filter(columns, pattern):
+            fault = f"it has no column {pattern!r}, which alignment.confounds names"
+            raise InputError(path, fault, suggestion(pattern, columns))
+    names = [name for name in columns if any(fnmatch.fnmatch(name, each) for each in patterns)]
+    values = np.zeros((len(next(iter(columns.values()))), len(names)))
+    for column, name in zip(values.T, names, strict=True):
+        try:
+            column[:] = [np.nan if cell in ("n/a", "") else float(cell) for cell in columns[name]]
+        except ValueError as error:
+            fault = f"the column {name} is not numeric ({error})"
+            raise InputError(path, fault, "Use fMRIPrep's own file.") from None
+        known = np.isfinite(column)
+        column[~known] = column[known].mean() if known.any() else 0
+    return values
 
 
 def read_tissue_probabilities(maps: TissueMaps) -> TissueProbabilities:

@@ -1,13 +1,17 @@
 """A run's voxels, and what its sidecar says about how they were acquired."""
 
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
 import numpy as np
 
 from retinobids.core.errors import InputError
 from retinobids.core.findings.dataset import NAN_VOXELS
 from retinobids.core.findings.finding import Finding
-from retinobids.core.volume import Volume
-from retinobids.io.formats.images import read_array, read_header
+from retinobids.io.formats.images import ImageHeader, read_header, read_volumes
 from retinobids.records.plan import PlannedRun
+from retinobids.volume.frames import Frames
 from retinobids.volume.grids import Direction
 from retinobids.volume.resampling import SliceTimes
 from retinobids.volume.series import echo_weights, interpolate_gaps
@@ -15,40 +19,64 @@ from retinobids.volume.series import echo_weights, interpolate_gaps
 _MANY_GAPS = 0.01
 
 
-def load_raw_run(run: PlannedRun) -> tuple[Volume, list[Finding]]:
-    """Return a run as finite float32, with its echoes combined."""
-    header = read_header(run.path)
-    data = read_array(run.path).reshape(header.shape, order="F")
-    if len(run.echoes) > 1:
-        weights = echo_weights([echo.metadata["EchoTime"] for echo in run.echoes])
-        data *= weights[0]
-        for echo, weight in zip(run.echoes[1:], weights[1:], strict=True):
-            other = read_array(echo.path).reshape(header.shape, order="F")
-            other *= weight
-            data += other
-    findings = fill_gaps(data.reshape(-1, data.shape[3], order="F"), run, empty=0.0)
-    if not any((data[..., index] != data[..., 0]).any() for index in range(1, data.shape[3])):
-        raise InputError(run.path, "all its volumes are the same", "Convert it again.")
-    return Volume(data, header.affine), findings
+def open_frames(run: PlannedRun) -> tuple[Frames, list[Finding]]:
+    """Return a run's volumes as finite float32, with its echoes combined."""
+    headers = [read_header(path) for path in [echo.path for echo in run.echoes] or [run.path]]
+    count, affine = run.shape[-1], headers[0].affine
+    if all(header.is_whole_numbers for header in headers):
+        return Frames(count, affine, partial(_combined, run)), []
+    gaps = np.zeros(run.shape[:3], np.int32, order="F")
+    for volume in _combined(run):
+        gaps += ~np.isfinite(volume)
+    lost = gaps > count / 2
+    gappy = np.nonzero((gaps > 0) & ~lost)
+    mended = np.empty((0, count), np.float32)
+    if len(gappy[0]):
+        mended = np.column_stack([volume[gappy] for volume in _combined(run)])
+        interpolate_gaps(mended, empty=0.0)
+
+    def read() -> Iterator[np.ndarray]:
+        for volume, values in zip(_combined(run), mended.T, strict=True):
+            volume[lost], volume[gappy] = 0, values
+            yield volume
+
+    findings = _gap_findings(run, int(lost.sum()), int(gaps[gappy].sum()), gaps.size)
+    return Frames(count, affine, read), findings
+
+
+def _combined(run: PlannedRun) -> Iterator[np.ndarray]:
+    if len(run.echoes) < 2:
+        yield from islice(read_volumes(run.path), run.shape[-1])
+        return
+    weights = echo_weights([echo.metadata["EchoTime"] for echo in run.echoes])
+    for first, *others in zip(*(read_volumes(echo.path) for echo in run.echoes), strict=False):
+        first *= weights[0]
+        for other, weight in zip(others, weights[1:], strict=True):
+            first += weight * other
+        yield first
 
 
 def fill_gaps(series: np.ndarray, run: PlannedRun, *, empty: float) -> list[Finding]:
     """Mend NaN and infinity in (units, volumes) in place, and say how many there were."""
-    lost, filled = interpolate_gaps(series, empty=empty)
+    return _gap_findings(run, *interpolate_gaps(series, empty=empty), len(series))
+
+
+def _gap_findings(run: PlannedRun, lost: int, filled: int, units: int) -> list[Finding]:
     if not lost and not filled:
         return []
-    if lost == len(series):
+    if lost == units:
         raise InputError(run.path, "most of its values are NaN", "Convert it again.")
     message = (
         f"{run.path.name} holds NaN or infinity: {lost:,} voxels have no data, and "
         f"{filled:,} single values were interpolated in time."
     )
-    if filled > _MANY_GAPS * (len(series) - lost) * series.shape[1]:
+    if filled > _MANY_GAPS * (units - lost) * run.shape[-1]:
         return [NAN_VOXELS.found(message, runs=[run.name])]
     return [NAN_VOXELS.found(message, runs=[run.name], level="note", remedy="")]
 
 
-def phase_encoding(planned: PlannedRun, stored: Volume) -> Direction | None:
+def phase_encoding(planned: PlannedRun, stored: ImageHeader) -> Direction | None:
+    """Return the sidecar's phase encoding along the canonical axes, if it gives a valid one."""
     try:
         stated = Direction.parse(planned.metadata.get("PhaseEncodingDirection"))
     except ValueError:  # It only groups runs here; distortion correction names a bad value.
@@ -56,14 +84,17 @@ def phase_encoding(planned: PlannedRun, stored: Volume) -> Direction | None:
     return stated.in_canonical(stored.affine)
 
 
-def read_slice_times(planned: PlannedRun, stored: Volume) -> SliceTimes | None:
+def read_slice_times(planned: PlannedRun, stored: ImageHeader) -> SliceTimes | None:
     """Return the sidecar's slice times, in the canonical order of the slices."""
     listed = planned.metadata.get("SliceTiming")
     if listed is None:
         return None
     remedy = "Correct it in the sidecar, or pass --ignore slicetiming."
+    # Reorienting an image can leave its slice_dim behind, and the number of slices then shows it.
+    axis, count = stored.slice_axis, len(listed) if isinstance(listed, list) else None
+    by_header = "ijk"[axis] if axis is not None and stored.shape[axis] == count else "k"
     try:
-        direction = Direction.parse(planned.metadata.get("SliceEncodingDirection", "k"))
+        direction = Direction.parse(planned.metadata.get("SliceEncodingDirection", by_header))
     except ValueError as error:
         raise InputError(planned.path, f"SliceEncodingDirection {error}", remedy) from error
     try:

@@ -11,6 +11,7 @@ from retinobids.core.progress import stage
 from retinobids.core.series import VoxelUnits
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.execution.threads import thread_map
+from retinobids.pipeline.participant.phase import fit_run
 from retinobids.pipeline.participant.runs.prepared import Correction, PreparedRuns
 from retinobids.records.plan import Plan
 from retinobids.records.stages import AutomaticAreas, DistortionEvidence
@@ -20,8 +21,6 @@ from retinobids.retinotopy.distortion.result import Assessment
 from retinobids.retinotopy.distortion.summary import summarise
 from retinobids.retinotopy.distortion.voxels import voxel_moves
 from retinobids.retinotopy.estimate import MapEstimate
-from retinobids.retinotopy.phase.fourier import fit_blocks
-from retinobids.retinotopy.stimulus.blocks import sweeps_of
 from retinobids.volume.settings import DistortionSettings
 
 
@@ -42,10 +41,9 @@ def gather_distortion(
         return None
     with stage("Assessing the distortion correction"):
         if estimate.method == "phase":
-            blocks = [sweeps_of(run.stimulus) for run in plan.runs]
             fits = thread_map(
-                lambda index: fit_blocks(prepared.series(index), blocks[index], delay_s=delay_s),
-                range(len(blocks)),
+                lambda index: fit_run(plan.runs[index], prepared.series(index), delay_s),
+                range(len(plan.runs)),
                 nprocs,
             )
             chosen, responses = periodic_voxels(

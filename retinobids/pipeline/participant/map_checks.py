@@ -7,16 +7,24 @@ from typing import Any
 import numpy as np
 
 from retinobids.core.cortex import Cortex, Hemi
-from retinobids.core.findings.maps import NO_SIGNAL, ONE_COORDINATE
-from retinobids.execution.threads import thread_map
+from retinobids.core.findings.maps import (
+    ANGLE_OFFSET,
+    MIRRORED_ANGLES,
+    NO_SIGNAL,
+    ONE_COORDINATE,
+    REVERSED_ECCENTRICITY,
+)
+from retinobids.core.findings.protocol import RUNS_DISAGREE, WRONG_DIRECTION
+from retinobids.core.findings.runs import TOO_FEW_RUNS
 from retinobids.io.inputs.bundled import read_cortex_model
-from retinobids.pipeline.participant.runs.prepared import PreparedRuns
+from retinobids.pipeline.participant.screening import Screening
 from retinobids.records.plan import Plan
+from retinobids.retinotopy.checks.onsets import offset_landmarks, onset_findings, run_lags_s
 from retinobids.retinotopy.checks.orientation import measure_orientation, orientation_findings
-from retinobids.retinotopy.checks.period import measured_periods_s, period_finding, run_spectrum
-from retinobids.retinotopy.estimate import MapEstimate, RunSpectrum
+from retinobids.retinotopy.checks.sessions import session_differences_deg, session_findings
+from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.prf.symmetry import rotational_symmetry
-from retinobids.retinotopy.stimulus.blocks import Apertures, Ring, Wedge, sweeps_of
+from retinobids.retinotopy.stimulus.blocks import Apertures, Ring, Wedge
 
 # A fifth of one V1 as a small stimulus drives it.
 MIN_RESPONSIVE_MM2 = 200.0
@@ -36,6 +44,8 @@ IMPORTED_KEYS = {
     "offset": "--angle-convention, or give `angle_zero` under `maps:` in --config",
     "eccentricity": "which file holds eccentricity, and the stimulus given to the fit",
 }
+# What a wrong onset or period brings about, and whose own advice would then mislead.
+_SYMPTOMS = {ANGLE_OFFSET, RUNS_DISAGREE}
 
 
 def with_checks(estimate: MapEstimate, plan: Plan, cortices: Mapping[Hemi, Cortex]) -> MapEstimate:
@@ -72,24 +82,33 @@ def with_checks(estimate: MapEstimate, plan: Plan, cortices: Mapping[Hemi, Corte
     return replace(estimate, findings=tuple(findings), metrics=metrics)
 
 
-def with_spectra(
-    estimate: MapEstimate, plan: Plan, prepared: PreparedRuns, *, delay_s: float, nprocs: int
-) -> MapEstimate:
-    """Add the spectra, and one warning for each stated period that the data contradict."""
-    sweeps = [sweeps_of(run.stimulus) for run in plan.runs]
-    periodic = [index for index, blocks in enumerate(sweeps) if blocks]
-
-    def examine(index: int) -> tuple[RunSpectrum, list[float | None]]:
-        series, blocks = prepared.series(index), sweeps[index]
-        spectrum = run_spectrum(plan.runs[index].name, series, blocks)
-        return spectrum, measured_periods_s(series, blocks, delay_s=delay_s)
-
-    examined = thread_map(examine, periodic, nprocs)
-    wrong: dict[float, dict[str, float]] = {}
-    for index, (spectrum, periods_s) in zip(periodic, examined, strict=True):
-        for block, measured_s in zip(sweeps[index], periods_s, strict=True):
-            if measured_s is not None:
-                wrong.setdefault(block.period_s, {})[spectrum.name] = measured_s
-    findings = [period_finding(stated_s, by_run) for stated_s, by_run in wrong.items()]
-    spectra = tuple(spectrum for spectrum, _ in examined)
-    return replace(estimate, spectra=spectra, findings=(*findings, *estimate.findings))
+def with_screening(estimate: MapEstimate, screening: Screening) -> MapEstimate:
+    """Add what became of each run, and keep only the advice that names the true cause."""
+    orientation = estimate.metrics.get("orientation", {})
+    offset = (orientation.get(key, np.nan) for key in ("offset_deg", "offset_sd_deg"))
+    landmarks = {**screening.landmarks, **offset_landmarks(screening.lags, *offset)}
+    codes = {finding.code for finding in (*estimate.findings, *screening.findings)}
+    lags_s, onsets, dropped = {}, [], set()
+    if not screening.plan.runs or TOO_FEW_RUNS.code in codes:
+        dropped = {NO_SIGNAL}
+    elif all(run.fault == "wrong period" for run in screening.verdicts if run.weight):
+        dropped = {*_SYMPTOMS, MIRRORED_ANGLES, REVERSED_ECCENTRICITY, WRONG_DIRECTION}
+    elif NO_SIGNAL.code not in codes and screening.lags:
+        if MIRRORED_ANGLES.code in codes or REVERSED_ECCENTRICITY.code in codes:
+            landmarks = {}
+        lags_s = run_lags_s(screening.lags, landmarks)
+        onsets = onset_findings(screening.lags, landmarks, screening.delays)
+        dropped = _SYMPTOMS if onsets else set()
+    kept = [each for each in estimate.findings if each.code not in {kind.code for kind in dropped}]
+    sessions = session_differences_deg(estimate.hemispheres.values())
+    runs = tuple(replace(run, lag_s=lags_s.get(run.name, np.nan)) for run in screening.verdicts)
+    metrics = {**estimate.metrics, "runs": {run.name: run.figures() for run in runs}}
+    if sessions:
+        metrics["session_angle_difference_deg"] = sessions
+    return replace(
+        estimate,
+        spectra=screening.spectra,
+        runs=runs,
+        findings=(*screening.findings, *onsets, *session_findings(sessions), *kept),
+        metrics=metrics,
+    )

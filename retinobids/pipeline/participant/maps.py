@@ -1,21 +1,26 @@
 """A participant's maps: fitted to the runs, or imported."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from retinobids.core.cortex import Cortex, Hemi
+from retinobids.core.errors import InputError
+from retinobids.core.findings.runs import TOO_FEW_RUNS
 from retinobids.core.progress import stage
 from retinobids.pipeline.participant.distortion import gather_distortion
 from retinobids.pipeline.participant.imported import checked_import
-from retinobids.pipeline.participant.map_checks import with_checks, with_spectra
+from retinobids.pipeline.participant.map_checks import with_checks, with_screening
 from retinobids.pipeline.participant.phase import fit_phase_maps
 from retinobids.pipeline.participant.prf import fit_prf_maps
 from retinobids.pipeline.participant.runs.fmriprep import prepare_fmriprep_runs
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.pipeline.participant.runs.raw import prepare_raw_runs
+from retinobids.pipeline.participant.screening import screen_runs
 from retinobids.pipeline.participant.surfaces import load_t1w
 from retinobids.records.plan import Plan
 from retinobids.records.settings import Settings
 from retinobids.records.stages import MeasuredMaps
+from retinobids.retinotopy.assignment.maps import blank_maps
 from retinobids.retinotopy.estimate import MapEstimate
 
 
@@ -29,20 +34,53 @@ def make_maps(
         estimate = checked_import(plan, cortices, settings.maps)
         return MeasuredMaps(estimate=estimate, findings=estimate.findings, metrics=estimate.metrics)
 
+    prepared = _prepare_runs(plan, cortices, settings, nprocs)
+    return fit_runs(plan, prepared, cortices, settings, nprocs)
+
+
+def fit_runs(
+    plan: Plan,
+    prepared: PreparedRuns,
+    cortices: Mapping[Hemi, Cortex],
+    settings: Settings,
+    nprocs: int,
+) -> MeasuredMaps:
+    """Return the maps of the runs that pass the screening."""
+    with stage("Screening the runs"):
+        screening = screen_runs(plan, prepared, cortices, settings, nprocs)
+    used, cleaned, distortion = screening.plan, screening.prepared, None
+
     def fit(runs: PreparedRuns) -> MapEstimate:
         if plan.method == "prf":
-            return fit_prf_maps(plan, runs, cortices, settings.prf, settings.phase, nprocs)
-        return fit_phase_maps(plan, runs, cortices, settings.phase, nprocs)
+            return fit_prf_maps(used, runs, cortices, settings.prf, settings.phase, nprocs)
+        return fit_phase_maps(used, runs, cortices, settings.phase, nprocs)
 
-    prepared = _prepare_runs(plan, cortices, settings, nprocs)
-    estimate = fit(prepared)
-    delay_s = settings.phase.delay_s(run.stimulus for run in plan.runs)
-    with stage("Checking the periods"):
-        estimate = with_spectra(estimate, plan, prepared, delay_s=delay_s, nprocs=nprocs)
-    estimate = with_checks(estimate, plan, cortices)
-    distortion = gather_distortion(
-        plan, prepared, estimate, cortices, settings.distortion, fit, delay_s=delay_s, nprocs=nprocs
+    estimate = MapEstimate(
+        method=plan.method or "phase",
+        hemispheres={hemi: blank_maps(cortex) for hemi, cortex in cortices.items()},
+        eccentricity_range_deg=None,
     )
+    try:
+        if used.runs:
+            estimate = fit(cleaned)
+            delay_s = settings.phase.delay_s(run.stimulus for run in used.runs)
+            distortion = gather_distortion(
+                used,
+                cleaned,
+                estimate,
+                cortices,
+                settings.distortion,
+                fit,
+                delay_s=delay_s,
+                nprocs=nprocs,
+            )
+    except InputError as error:
+        if len(used.runs) == len(plan.runs):
+            raise
+        # The runs that are left may not span the visual field, which is no fault of the input.
+        message = f"No maps could be made from the runs that are left. {error}"
+        estimate = replace(estimate, findings=(TOO_FEW_RUNS.found(message),))
+    estimate = with_screening(with_checks(estimate, used, cortices), screening)
     return MeasuredMaps(
         estimate=estimate,
         motion=prepared.motion,

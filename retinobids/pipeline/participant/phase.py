@@ -16,12 +16,16 @@ from retinobids.retinotopy.checks.timing import delay_findings, repeat_findings
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.phase.combination import combine_blocks
 from retinobids.retinotopy.phase.delay import measure_delays, pooled_delay
-from retinobids.retinotopy.phase.fourier import BlockResponse, fit_blocks, response_window
+from retinobids.retinotopy.phase.fourier import (
+    MIN_CYCLES,
+    MIN_VOLUMES_PER_CYCLE,
+    BlockResponse,
+    fit_blocks,
+    is_measurable,
+    response_window,
+)
 from retinobids.retinotopy.phase.settings import PhaseSettings
 from retinobids.retinotopy.stimulus.blocks import Ring, Wedge, sweeps_of
-
-MIN_CYCLES = 0.9
-MIN_VOLUMES_PER_CYCLE = 3
 
 
 def fit_phase_maps(
@@ -35,7 +39,7 @@ def fit_phase_maps(
     assumed_s = settings.delay_s(run.stimulus for run in plan.runs)
     with stage("Fitting the responses"):
         fits = thread_map(
-            lambda index: _fit_run(plan.runs[index], prepared.series(index), assumed_s),
+            lambda index: fit_run(plan.runs[index], prepared.series(index), assumed_s),
             range(len(plan.runs)),
             nprocs,
         )
@@ -71,8 +75,12 @@ def fit_phase_maps(
     )
 
 
-def _fit_run(run: PlannedRun, series: RunSeries, delay_s: float) -> list[BlockResponse]:
+def fit_run(run: PlannedRun, series: RunSeries, delay_s: float) -> list[BlockResponse]:
+    """Return the response to each of a run's sweeps, but for those that it was stopped before."""
     blocks = sweeps_of(run.stimulus)
+    if any(is_measurable(block, series, delay_s) for block in blocks):
+        last_s = series.times_s[-1]
+        blocks = [b for b in blocks if b.end_s < last_s or is_measurable(b, series, delay_s)]
     _require_separable(run, blocks, series, delay_s)
     return fit_blocks(series, blocks, delay_s=delay_s)
 

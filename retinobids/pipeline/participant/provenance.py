@@ -52,6 +52,7 @@ class Stage:
 def _map_sections(plan: Plan) -> list[str]:
     used = {
         "alignment": bool(plan.runs),
+        "screening": bool(plan.runs),
         "phase": bool(plan.runs),
         "prf": plan.method == "prf",
         "distortion": any(plan.corrections),

@@ -15,7 +15,12 @@ from retinobids.core.findings.distortion import (
 from retinobids.core.findings.finding import Finding
 from retinobids.io.formats.images import read_header
 from retinobids.io.inputs import fieldmap_metadata as sidecar
-from retinobids.io.inputs.fieldmaps import Link, link_field_maps, require_complete
+from retinobids.io.inputs.fieldmaps import (
+    Link,
+    link_field_maps,
+    require_complete,
+    single_band_references,
+)
 from retinobids.records.plan import Plan, PlannedCorrection
 from retinobids.records.sources import BidsFile, FieldSource
 from retinobids.volume.fields.warp import Encoding
@@ -32,14 +37,16 @@ def plan_corrections(plan: Plan) -> tuple[list[PlannedCorrection | None], list[F
     """
     runs = run_files(plan)
     links, findings = link_field_maps(plan.fieldmap_files, runs)
+    references = single_band_references(plan.fieldmap_files)
     corrections: list[PlannedCorrection | None] = []
     said: dict[Finding, list[str]] = {}
     completed: dict[tuple[object, ...], FieldSource] = {}
     for index, link in enumerate(links):
         remarks: list[Finding] = []
         correction = _try(link, index, runs, remarks) if link else None
-        if correction is None and (opposed := _opposed_runs(index, runs)):
-            correction = _try(opposed, index, runs, remarks)
+        if correction is None:
+            opposed = _opposed_runs(index, runs) or _opposed_references(runs[index], references)
+            correction = _try(opposed, index, runs, remarks) if opposed else None
         if correction:  # One object for each field, so that it is estimated once.
             source = correction.source
             key = (*(image.path for image in source.images), *source.runs)
@@ -138,6 +145,22 @@ def _opposed_runs(index: int, runs: list[BidsFile]) -> Link | None:
             source = FieldSource("epi", runs[index].entities.get("ses"), runs=(first, other))
             return Link(source, "there is no other field map and the runs have opposed encodings")
     return None
+
+
+def _opposed_references(run: BidsFile, references: list[BidsFile]) -> Link | None:
+    """Return the session's first `sbref` that opposes a run, with one that does not if any."""
+    session, code = run.entities.get("ses"), str(run.metadata.get("PhaseEncodingDirection"))
+    firsts = {
+        str(file.metadata.get("PhaseEncodingDirection")): file
+        for file in reversed(references)
+        if file.entities.get("ses") == session and not file.listed("B0FieldIdentifier")
+    }
+    opposite = code[:-1] if code.endswith("-") else f"{code}-"
+    if opposite not in firsts:
+        return None
+    images = tuple(firsts[each] for each in sorted({code, opposite} & firsts.keys()))
+    rule = "there is no other field map and a single-band reference has the opposite encoding"
+    return Link(FieldSource("epi", session, images), rule)
 
 
 def _readouts_usable(files: list[BidsFile], remarks: list[Finding]) -> bool:

@@ -29,6 +29,7 @@ from retinobids.pipeline.planning.runs import (
     choose_space,
     open_preprocessed_run,
     open_raw_run,
+    without_aborted,
 )
 from retinobids.records.plan import Plan
 
@@ -80,7 +81,9 @@ def plan_functional(
         timing = opened.repetition_time_s, opened.shape[-1], raw.events(run.file)
         stimulus = builder.build(run.name, descriptions[run.name], *timing)
         planned.append(replace(opened, stimulus=stimulus))
-        findings += [*remarks, *check_timing(planned[-1])]
+        findings += remarks
+    planned, aborted = without_aborted(planned)
+    findings += [*aborted, *(finding for run in planned for finding in check_timing(run))]
     spheres = {}
     if fmriprep and space in FSAVERAGE_VERTICES:
         folders = subjects_folders(options.bids_dir, options.fs_subjects_dir, fmriprep.root)

@@ -91,12 +91,12 @@ def _selection_findings(plan: Plan) -> list[Finding]:
 
 def _field_maps(plan: Plan, raw: ParticipantIndex, query: Query) -> tuple[BidsFile, ...]:
     sessions, found = {run.session for run in plan.runs}, []
-    for image in raw.images("fmap"):
+    for image in [*raw.images("fmap"), *raw.images("func", "sbref")]:
         try:
             found += [raw.with_metadata(image)] if matches(image.entities, query) else []
         except MissingInputError:
-            # Other sessions' files need not have been fetched.
-            if image.entities.get("ses") in sessions:
+            # Other sessions' files, and single-band references, need not have been fetched.
+            if image.entities.get("ses") in sessions and image.entities["suffix"] != "sbref":
                 raise
     return tuple(found)
 

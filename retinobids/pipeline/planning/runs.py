@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from retinobids.core.errors import InputError
 from retinobids.core.findings.dataset import (
     ECHOES_COMBINED,
@@ -13,18 +15,23 @@ from retinobids.core.findings.dataset import (
     START_TIME_ASSUMED,
 )
 from retinobids.core.findings.finding import Finding
+from retinobids.core.findings.runs import ABORTED_RUN, ECHOES_CUT
 from retinobids.io.formats import limits
-from retinobids.io.formats.images import read_header
+from retinobids.io.formats.images import PLAUSIBLE_VOXEL_MM, ImageHeader, read_header
 from retinobids.io.formats.surfaces import vertex_data_shape
 from retinobids.io.inputs.dataset import ParticipantIndex, magnitude_images
 from retinobids.io.inputs.entities import comparable, run_key, run_name
 from retinobids.io.inputs.fmriprep import SPACES, FmriprepIndex, raw_entities
 from retinobids.records.plan import PlannedRun
 from retinobids.records.sources import BidsFile, PreprocessedRun
+from retinobids.retinotopy.stimulus.blocks import Apertures
 
 _LONGEST_REPETITION_S = 30.0
 # Over 300 volumes, this share of the repetition time adds up to most of a volume.
 _REPETITION_TOLERANCE = 0.002
+# A run counts if it holds this many volumes of a stimulus, and a whole cycle or a quarter of a
+# movie beside this much for the response to arrive.
+_LEAST_VOLUMES, _LEAST_MOVIE_SHARE, _RESPONSE_S = 20, 0.25, 6.0
 
 
 @dataclass(frozen=True)
@@ -72,17 +79,23 @@ def open_raw_run(run: FoundRun, raw: ParticipantIndex) -> tuple[PlannedRun, list
     """Return a raw run with its metadata and size checked, and as yet no stimulus."""
     echoes = tuple(raw.with_metadata(echo) for echo in run.echoes)
     first, header = echoes[0], read_header(echoes[0].path)
-    _require_series(first, header.shape[3] if len(header.shape) == 4 else 1)
     findings = list(header.findings)
-    for echo in echoes[1:]:
-        if read_header(echo.path).shape != header.shape:
+    shapes = [_series_shape(echo, read_header(echo.path)) for echo in echoes]
+    for echo, shape in zip(echoes, shapes, strict=True):
+        if shape[:3] != header.shape[:3]:
             raise InputError(echo.path, "its shape is not the first echo's", "Convert it again.")
+    if len(set(shapes)) > 1:
+        message = (
+            f"The echoes of {run.name} have {min(shapes)[3]} to {max(shapes)[3]} volumes, and "
+            "were cut to the shortest."
+        )
+        findings.append(ECHOES_CUT.found(message, runs=[run.name]))
     if len(echoes) > 1:
         for echo in echoes:
             _seconds(echo, "EchoTime", 0.5)
         message = "The echoes of multi-echo runs are averaged, weighted by their BOLD sensitivity."
         findings.append(ECHOES_COMBINED.found(message))
-    planned = _planned(run, first, header.shape)
+    planned = _planned(run, first, min(shapes))
     findings += _compare_repetition_time(planned, header.repetition_time_s)
     return replace(planned, echoes=echoes), findings
 
@@ -103,12 +116,10 @@ def open_preprocessed_run(
     findings: list[Finding] = []
     if space == "T1w":
         header = read_header(own.path)
-        _require_series(own, header.shape[3] if len(header.shape) == 4 else 1)
-        planned = _planned(run, merged, header.shape)
+        planned = _planned(run, merged, _series_shape(own, header))
         findings += [*header.findings, *_compare_repetition_time(planned, header.repetition_time_s)]
     else:
         left, right = (vertex_data_shape(file.path) for file in files)
-        _require_series(own, left[1])
         if left[1] != right[1]:
             raise InputError(
                 files[1].path,
@@ -133,13 +144,48 @@ def _ordered_echoes(files: list[BidsFile]) -> tuple[BidsFile, ...]:
     return tuple(by_echo[echo] for echo in sorted(by_echo))
 
 
-def _require_series(file: BidsFile, volumes: int) -> None:
-    if volumes < 2:
+def without_aborted(runs: Sequence[PlannedRun]) -> tuple[list[PlannedRun], list[Finding]]:
+    """Leave out runs that are too short to fit, unless all are: the protocol is then at fault."""
+    kept = [run for run in runs if not _is_aborted(run, max(other.shape[-1] for other in runs))]
+    if single := [run for run in runs if run.shape[-1] < 2 and not kept]:
         raise InputError(
-            file.path,
+            single[0].path,
             "it holds one volume, not a time series",
             "Convert it again, or leave it out with `stimulus: none` in the protocol.",
         )
+    findings = [
+        ABORTED_RUN.found(
+            f"{run.name} ends after {run.shape[-1]} volume(s), too soon to show a response to its "
+            "stimulus. It was left out.",
+            runs=[run.name],
+        )
+        for run in runs
+        if kept and run not in kept
+    ]
+    return kept or list(runs), findings
+
+
+def _is_aborted(run: PlannedRun, most_volumes: int) -> bool:
+    if run.shape[-1] < min(_LEAST_VOLUMES, most_volumes / 2) or run.shape[-1] < 2:
+        return True
+    return all(
+        run.shape[-1] * run.repetition_time_s - _RESPONSE_S - max(block.onset_s, 0)
+        < (
+            _LEAST_MOVIE_SHARE * len(block.frames) * block.frame_s
+            if isinstance(block, Apertures)
+            else block.period_s
+        )
+        for block in run.stimulus
+    )
+
+
+def _series_shape(file: BidsFile, header: ImageHeader) -> tuple[int, ...]:
+    """Return (i, j, k, volumes) of an image whose voxels have a size that a scanner gives."""
+    size_mm = np.linalg.norm(header.affine[:3, :3], axis=0)
+    if not PLAUSIBLE_VOXEL_MM[0] <= size_mm.min() <= size_mm.max() <= PLAUSIBLE_VOXEL_MM[1]:
+        fault = f"its voxels measure {' by '.join(f'{mm:g}' for mm in size_mm)} mm"
+        raise InputError(file.path, fault, "Correct the header's unit (xyzt_units) or its affine.")
+    return (*header.shape, 1)[:4]
 
 
 def _planned(run: FoundRun, file: BidsFile, shape: tuple[int, ...]) -> PlannedRun:
@@ -215,7 +261,9 @@ def _start_time(file: BidsFile, repetition_time_s: float) -> tuple[float, list[F
             )
         start_s, moment = fmean(slices), "the mean of SliceTiming"
     else:
-        start_s, moment = repetition_time_s / 2, "the middle of each volume"
+        delay_s: Any = file.metadata.get("DelayTime")
+        silent_s = delay_s if _is_number(delay_s) and 0 < delay_s < repetition_time_s else 0
+        start_s, moment = (repetition_time_s - silent_s) / 2, "the middle of each acquisition"
     message = (
         f"fMRIPrep's sidecars give no StartTime, so its data are timed at {moment} "
         f"({start_s:.2f} s)."

@@ -21,14 +21,15 @@ from retinobids.pipeline.planning.corrections import plan_corrections, run_files
 from retinobids.pipeline.planning.runs import find_runs, open_raw_run
 from retinobids.records.plan import Plan
 from retinobids.volume.checks import convergence_findings, motion_findings
+from retinobids.volume.frames import Frames
 from retinobids.volume.grids import canonical
 from retinobids.volume.intensity import signal_mask
-from retinobids.volume.motion import Realignment, realign
+from retinobids.volume.motion import Realignment, UnusableRunError, realign
 from retinobids.volume.registration.coregistration import LEAST_CONTRAST, Anatomy, header_error_mm
 from retinobids.volume.registration.groups import RunGroup
 from retinobids.volume.resampling import resample_run
 from retinobids.volume.run_placement import RunPlacement, place_corrected, place_uncorrected
-from retinobids.volume.series import interpolate_gaps, unsettled_volumes
+from retinobids.volume.series import interpolate_gaps
 from retinobids.volume.settings import AlignmentSettings, DistortionSettings
 
 _AS_IT_LIES = "If it is aligned with the T1w already, add --like-space T1w."
@@ -68,7 +69,7 @@ def register_image(
     elif parse_name(path.name).get("desc") == "preproc":
         mean = Volume(image.data.mean(axis=3), image.affine)
     else:
-        realignment = _realign(image, path.name)
+        realignment = _realign(image, path)
         mean = realignment.mean
     with stage(f"Registering {path.name} with the anatomy"):
         anatomy = Anatomy.of(read_volume(t1w), cortices)
@@ -103,8 +104,8 @@ def register_image(
             return stored_series(path, voxels)
         centres_mm = Volume(mean.data, read_header(path).affine).to_world(voxels)
         # Unsettled volumes stay, so that each row is the stored volume of its number.
-        every = replace(realignment, unsettled=0)
-        return resample_run(image, every, centres_mm, np.ones(len(voxels)))[0]
+        every = replace(realignment, dropped=np.zeros_like(realignment.dropped))
+        return resample_run(Frames.of(image), every, centres_mm, np.ones(len(voxels)))[0]
 
     about = {
         "Placement": "registered",
@@ -133,11 +134,14 @@ def _read_head(path: Path) -> Volume:
     return image
 
 
-def _realign(run: Volume, name: str) -> Realignment:
+def _realign(run: Volume, path: Path) -> Realignment:
     with stage("Correcting head motion"):
-        realignment = realign(run, unsettled=unsettled_volumes(run))
-    log_findings(motion_findings(realignment.motion(name), AlignmentSettings()))
-    log_findings(convergence_findings(name, realignment))
+        try:
+            realignment = realign(Frames.of(run))
+        except UnusableRunError as error:
+            raise InputError(path, str(error), "Give the run's mean instead.") from error
+    log_findings(motion_findings(realignment.motion(path.name), AlignmentSettings()))
+    log_findings(convergence_findings(path.name, realignment))
     return realignment
 
 

@@ -1,4 +1,8 @@
-"""The sections about the scans: their protocol, registration and distortion."""
+"""The sections about the scans: their protocol, registration, response and distortion."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from statistics import median
 
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.plan import Plan
@@ -6,8 +10,10 @@ from retinobids.report.figures.distortion import shift_plates, summary_plates
 from retinobids.report.figures.distortion_tables import detail_tables, figure_table
 from retinobids.report.figures.map_plates import FlatMaps
 from retinobids.report.figures.protocol import ShownRun, describe_block, protocol_plate
+from retinobids.report.figures.runs import screening_plate, spectrum_plate
 from retinobids.report.figures.slices import outline_plate, surface_plate
 from retinobids.report.page import Cell, PageBlock, Table, number
+from retinobids.retinotopy.screening.verdicts import RunVerdict
 
 REGISTRATION_CAPTION = (
     "The white surface on the mean functional image, with the coil's shading removed. The line "
@@ -58,6 +64,73 @@ def registration_blocks(result: ParticipantResult) -> list[PageBlock]:
             outline_plate(result.reference, result.cortices, title, REGISTRATION_CAPTION, even=True)
         )
     return blocks
+
+
+def response_blocks(result: ParticipantResult) -> list[PageBlock]:
+    """Return what each run and session gave, and the spectra."""
+    if result.maps is None or not result.maps.runs:
+        return []
+    runs, spectra = result.maps.runs, result.maps.spectra
+    blocks: list[PageBlock] = [_run_table(runs), screening_plate(runs)]
+    if len({run.session for run in runs}) > 1:
+        blocks.append(_session_table(runs, result.metrics.get("session_angle_difference_deg", {})))
+    return [*blocks, spectrum_plate(spectra)] if spectra else blocks
+
+
+def _run_table(runs: Sequence[RunVerdict]) -> Table:
+    rows = [
+        [
+            number(position),
+            Cell(run.name),
+            number(run.response.amplitude_percent, 2),
+            number(run.response.ratio),
+            number(run.lag_s, 1),
+            number(run.agreement, 2),
+            number(run.noise_components),
+            number(run.weight, 2),
+            Cell(", ".join(filter(None, [run.fault, "used" if run.weight else "left out"]))),
+        ]
+        for position, run in enumerate(runs, start=1)
+    ]
+    headers = ["#", "Run", "Response\n%", "Power\nover noise", "Lag\ns", "Agreement"]
+    headers += ["Noise\ncomponents", "Weight", "Verdict"]
+    caption = (
+        "Measured where the participant responds best. Power over noise is 1 to 3 without a "
+        "response. The lag is behind a canonical response to the stated stimulus. Agreement is the "
+        "correlation with the runs that show the same stimulus, in either direction, and the "
+        "weight is relative to the best of them."
+    )
+    return Table("Response of each run", caption, headers, rows)
+
+
+def _session_table(runs: Sequence[RunVerdict], differences_deg: Mapping[str, float]) -> Table:
+    rows = []
+    for session in dict.fromkeys(run.session for run in runs):
+        own = [run for run in runs if run.session == session]
+        used = [run for run in own if run.weight]
+        rows.append(
+            [
+                Cell(f"ses-{session}"),
+                Cell(f"{len(used)} of {len(own)}"),
+                number(_median(run.response.amplitude_percent for run in used), 2),
+                number(_median(run.lag_s for run in used), 1),
+                number(_median(run.agreement for run in used), 2),
+                number(differences_deg.get(str(session)), 1),
+            ]
+        )
+    headers = ["Session", "Runs used", "Response\n%", "Lag\ns", "Agreement"]
+    headers += ["Angle from the others\ndeg"]
+    caption = (
+        "Medians over the runs that were used, and over the cortex that responds well in both "
+        "sessions. Angles that differ by over 15° point to a session that is misregistered or "
+        "described wrongly."
+    )
+    return Table("Response of each session", caption, headers, rows)
+
+
+def _median(values: Iterable[float]) -> float | None:
+    known = list(filter(math.isfinite, values))
+    return median(known) if known else None
 
 
 def distortion_blocks(result: ParticipantResult, maps: FlatMaps) -> list[PageBlock]:

@@ -15,6 +15,7 @@ from retinobids.retinotopy.assignment.mixture import unmix
 from retinobids.retinotopy.assignment.nearest import assign_nearest, nearest_kernel
 from retinobids.retinotopy.assignment.region import (
     Region,
+    noise_independence,
     region_around,
     responsive_units,
     unit_positions,
@@ -70,7 +71,8 @@ def assign(
     """
     chi_square = np.sum([response.snr**2 for response in responses], axis=0)
     positions_mm = unit_positions(units, cortices, len(chi_square))
-    responsive = responsive_units(positions_mm, chi_square, 2 * len(responses))
+    independence = noise_independence(positions_mm, responses)
+    responsive = responsive_units(positions_mm, chi_square, 2 * len(responses), independence)
     region = region_around(positions_mm[responsive], cortices)
     if not region.mesh.vertex_count:
         return region, [], sparse.csr_array((0, len(chi_square)))
@@ -83,7 +85,14 @@ def assign(
         max_distance_mm=settings.max_distance_mm,
     )
     if settings.assignment == "mixture":
-        assigned = unmix(responses, units, region, sigma_mm=settings.sigma_mm, seed=seed)
+        assigned = unmix(
+            responses,
+            units,
+            region,
+            sigma_mm=settings.sigma_mm,
+            seed=seed,
+            independence=independence,
+        )
     else:
         least = settings.min_snr
         assigned = [assign_nearest(one, kernel, region, min_snr=least) for one in responses]
@@ -98,7 +107,9 @@ def _decode_parts(
     kinds = {code.is_angle for code in responses}
     for name in dict.fromkeys(name for one in responses.values() for name in one.parts):
         part = {
-            code: replace(one, values=one.parts[name], variance=2 * one.variance)
+            code: replace(
+                one, values=one.parts[name], variance=one.variance / one.shares.get(name, 0.5)
+            )
             for code, one in responses.items()
             if name in one.parts
         }

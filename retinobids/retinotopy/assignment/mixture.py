@@ -29,12 +29,21 @@ TOLERANCE = 2e-3
 
 
 def unmix(
-    responses: Sequence[Response], units: Units, region: Region, *, sigma_mm: float, seed: int
+    responses: Sequence[Response],
+    units: Units,
+    region: Region,
+    *,
+    sigma_mm: float,
+    seed: int,
+    independence: float = 1.0,
 ) -> list[Response]:
-    """Return each of the units' responses on the region's vertices, with its posterior error."""
+    """Return each of the units' responses on the region's vertices, with its posterior error.
+
+    The less `independence` the units' noise has, the less each one counts against the prior.
+    """
     nodes = spread_vertices(region.graph, 1.2 * sigma_mm)
     basis = _rows_to_one(gaussian_kernel(region.graph, nodes, 0.8 * sigma_mm).T, order=1)
-    mixing, independence = footprint(units, region, basis, len(responses[0].values))
+    mixing, share = footprint(units, region, basis, len(responses[0].values))
     fill = mixing.sum(axis=1)
     rows = np.flatnonzero(fill > 0.02)
     mixing = mixing[rows]
@@ -45,7 +54,9 @@ def unmix(
 
     seen = [response.take(rows) for response in responses]
     weights = [
-        np.sqrt(independence[rows] / (one.variance + (MODEL_ERROR * np.abs(one.values)) ** 2))
+        np.sqrt(
+            share[rows] / (one.variance / independence + (MODEL_ERROR * np.abs(one.values)) ** 2)
+        )
         for one in seen
     ]
     whitened = [_scale_rows(mixing, weight) for weight in weights]

@@ -1,6 +1,6 @@
 """The cortex that responds, both hemispheres as one mesh, since voxels straddle the midline."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,13 +11,17 @@ from scipy.spatial import cKDTree
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.core.series import Units, VoxelUnits
+from retinobids.retinotopy.assignment.response import Response
 from retinobids.surface.geodesics import distance_graph
 from retinobids.surface.smoothing import Smoother
 
 # Evidence is pooled over this many neighbouring units, and must be this unlikely under noise.
 POOLED_UNITS = 12
 FALSE_ALARM = 1e-5
+# Interpolation makes neighbours' noise alike, so they count as half as many units at most.
+INDEPENDENT_UNITS = POOLED_UNITS / 2
 MARGIN_MM = 5.0
+PROBES = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +66,8 @@ class Region:
         return np.concatenate([values[hemi][kept] for hemi, kept in self.indices.items()])
 
 
-def unit_positions(units: Units, cortices: Mapping[Hemi, Cortex], count: int) -> np.ndarray:
-    """Return the (count, 3) positions of units; NaN for one that no vertex takes."""
+def unit_positions(units: Units, cortices: Mapping[Hemi, Cortex], count: int = 0) -> np.ndarray:
+    """Return the positions of at least `count` units; NaN for one that no vertex takes."""
     if isinstance(units, VoxelUnits):
         return units.positions_mm
     rows = np.concatenate([units.unit_of_vertex[hemi] for hemi in cortices])
@@ -73,16 +77,30 @@ def unit_positions(units: Units, cortices: Mapping[Hemi, Cortex], count: int) ->
         return np.column_stack(sums) / np.bincount(rows[rows >= 0], minlength=count)[:, None]
 
 
-def responsive_units(positions_mm: np.ndarray, chi_square: np.ndarray, degrees: int) -> np.ndarray:
-    """Return which units lie in a neighbourhood whose power is beyond chance.
+def noise_independence(positions_mm: np.ndarray, responses: Sequence[Response]) -> float:
+    """Return how much neighbours' noise differs, from 1 if only interpolation makes it alike.
 
-    Interpolation makes neighbours' noise alike, so they count as half as many units.
+    It is read from the samples of the noise, by Satterthwaite's degrees of freedom.
     """
+    chance = np.sum([np.abs(one.noise) ** 2 / one.variance[:, None] for one in responses], axis=0)
+    known = np.flatnonzero(np.isfinite(positions_mm).all(axis=1) & chance.any(axis=1))
+    if len(known) <= POOLED_UNITS:
+        return 1.0
+    probes_mm = positions_mm[known[:: len(known) // PROBES + 1]]
+    pooled = chance[known[cKDTree(positions_mm[known]).query(probes_mm, POOLED_UNITS)[1]]].mean(1)
+    units = pooled.mean() ** 2 / max(pooled.var(), 1e-12) / len(responses)
+    return float(np.clip(units, 1, INDEPENDENT_UNITS) / INDEPENDENT_UNITS)
+
+
+def responsive_units(
+    positions_mm: np.ndarray, chi_square: np.ndarray, degrees: int, independence: float = 1.0
+) -> np.ndarray:
+    """Return which units lie in a neighbourhood whose power is beyond chance."""
     known = np.flatnonzero(np.isfinite(positions_mm).all(axis=1) & (chi_square > 0))
     responsive = np.zeros(len(chi_square), bool)
     if len(known) <= POOLED_UNITS:
         return responsive
-    pooled_degrees = degrees * POOLED_UNITS / 2
+    pooled_degrees = degrees * INDEPENDENT_UNITS * independence
     threshold = degrees * special.chdtri(pooled_degrees, FALSE_ALARM) / pooled_degrees
     trials = known[chi_square[known] > threshold]
     _, nearest = cKDTree(positions_mm[known]).query(positions_mm[trials], POOLED_UNITS)

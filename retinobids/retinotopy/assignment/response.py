@@ -1,7 +1,7 @@
 """A complex response with its noise, in voxels or on the cortex."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,12 +20,15 @@ class Response:
         (n, k) samples of the error alone.
     parts
         (n,) from named parts of the data.
+    shares
+        The share of the precision that a part has, if that is not a half.
     """
 
     values: np.ndarray
     variance: np.ndarray
     noise: np.ndarray
     parts: Mapping[str, np.ndarray]
+    shares: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def snr(self) -> np.ndarray:
@@ -39,7 +42,7 @@ class Response:
     def from_columns(self, columns: np.ndarray, variance: np.ndarray) -> "Response":
         """Return a response with the same parts as this one, from its transformed `columns`."""
         parts = {name: columns[:, 1 + k] for k, name in enumerate(self.parts)}
-        return Response(columns[:, 0], variance, columns[:, 1 + len(parts) :], parts)
+        return Response(columns[:, 0], variance, columns[:, 1 + len(parts) :], parts, self.shares)
 
     def take(self, indices: np.ndarray | slice) -> "Response":
         """Return the response at some of its places."""

@@ -1,3 +1,3 @@
 """Whether the data agree with their description."""
 
-__all__ = ["orientation", "period", "timing"]
+__all__ = ["onsets", "orientation", "period", "sessions", "timing"]

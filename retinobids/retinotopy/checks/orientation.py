@@ -4,7 +4,7 @@ Each hemisphere sees the opposite hemifield, ventral cortex sees the upper field
 grows forwards without a jump.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,10 @@ from retinobids.surface.registration.chart import CHARTS
 MIN_AREA_MM2 = 300.0
 # Fits to cortex that does not respond, or lies beyond the stimulus, point anywhere.
 CENTRAL_DEG, NOISE_SHARE = 12.0, 0.1
-# Measured maps favour the lower field, which moves the estimate by up to about 10 degrees.
+# The offset's error in three measured maps. They favour the lower field, which turns each
+# hemisphere's estimate twice as far, in opposite ways.
+OFFSET_SD_DEG = 5.5
+# A less certain offset must exceed this by twice its excess of error.
 MAX_OFFSET_DEG = 20.0
 MIN_CORRELATION = 0.15
 # Correct maps, measured or simulated, stay under 0.1, and a ring that starts late gives over 0.6.
@@ -42,6 +45,8 @@ class Orientation:
     ----------
     offset_deg
         How far anticlockwise of the opposite hemifield the angles are centred.
+    offset_sd_deg
+        Its error, which is larger with one hemisphere, or if the map runs through every angle.
     upper_is_ventral
         Correlation of elevation with the anatomy's prediction, once the offset is taken out.
     grows_forwards
@@ -53,6 +58,7 @@ class Orientation:
     """
 
     offset_deg: float = np.nan
+    offset_sd_deg: float = np.nan
     upper_is_ventral: float = np.nan
     grows_forwards: float = np.nan
     eccentricity_seam: float = np.nan
@@ -99,9 +105,12 @@ def measure_orientation(
     if areas.sum() < MIN_AREA_MM2:
         return Orientation()
 
-    measured = {}
+    measured: dict[str, float] = {}
     if np.isfinite(angle).any():
-        offset = _offset_deg(angle[edges], wedges)
+        sides = [angle[own] for its, own in parts if its[:, 4].sum() > areas.sum() / 5]
+        offset, lines = _common_offset_deg(sides, wedges), _lines(np.vstack(sides), wedges)
+        filled = lines.min() / max(lines.mean(), 1e-12)
+        measured["offset_sd_deg"] = OFFSET_SD_DEG * (1 + 2 * filled) * 2 / len(sides)
         centred = wrap_deg(min(wedges, 2) * (angle - offset)) / min(wedges, 2)
         measured["offset_deg"] = offset
         measured["upper_is_ventral"] = _correlation(np.sin(np.radians(centred)), expected_angle)
@@ -128,7 +137,7 @@ def orientation_findings(found: Orientation, keys: Mapping[str, str]) -> list[Fi
             f"a reversed direction does this."
         )
         findings.append(MIRRORED_ANGLES.found(message, remedy=f"Check {keys['mirror']}."))
-    elif abs(offset) > MAX_OFFSET_DEG:
+    elif abs(offset) > MAX_OFFSET_DEG + 2 * (found.offset_sd_deg - OFFSET_SD_DEG):
         message = (
             f"Polar angles are turned by about {offset:+.0f} degrees from the hemifield that each "
             f"hemisphere should see. This offset was not applied."
@@ -153,6 +162,19 @@ def orientation_findings(found: Orientation, keys: Mapping[str, str]) -> list[Fi
     return findings
 
 
+def _common_offset_deg(sides: Sequence[np.ndarray], wedges: int) -> float:
+    """Return the lesser of two estimates from each hemisphere's (edges, 2) angles.
+
+    Pooling the hemispheres errs if one reaches farther towards a meridian, and averaging their
+    own offsets errs if one lacks a quadrant.
+    """
+    turns = np.exp(1j * np.radians([wedges * _offset_deg(side, wedges) for side in sides]))
+    if abs(turns.mean()) < 0.5:  # They contradict each other, as with a wrong number of wedges.
+        return float(max(np.angle(turns, deg=True), key=abs) / wedges)
+    averaged = float(np.angle(turns.sum(), deg=True) / wedges)
+    return min(_offset_deg(np.vstack(sides), wedges), averaged, key=abs)
+
+
 def _offset_deg(edge_angles_deg: np.ndarray, wedges: int) -> float:
     """Find the angles that the map never runs through: they should lie opposite 0.
 
@@ -161,14 +183,19 @@ def _offset_deg(edge_angles_deg: np.ndarray, wedges: int) -> float:
     """
     if wedges > 2:
         return 0.0
+    lines = _lines(edge_angles_deg, wedges)
+    shortfall = np.maximum(lines.min() + 0.25 * np.ptp(lines) - lines, 0)
+    opposite = shortfall @ np.exp(2j * np.pi * (np.arange(LEVELS) + 0.5) / LEVELS)
+    return float(np.angle(-opposite, deg=True) / wedges)
+
+
+def _lines(edge_angles_deg: np.ndarray, wedges: int) -> np.ndarray:
+    """Return how much the map runs through each of `LEVELS` phases."""
     start, end = (wedges * edge_angles_deg[np.isfinite(edge_angles_deg).all(axis=1)]).T
     step = wrap_deg(end - start)
     start, step = start[np.abs(step) < 60], step[np.abs(step) < 60]
     level = ((start + step / 2) % 360 * LEVELS / 360).astype(int) % LEVELS
-    lines = ndimage.gaussian_filter1d(np.bincount(level, np.abs(step), LEVELS), 3, mode="wrap")
-    shortfall = np.maximum(lines.min() + 0.25 * np.ptp(lines) - lines, 0)
-    opposite = shortfall @ np.exp(2j * np.pi * (np.arange(LEVELS) + 0.5) / LEVELS)
-    return float(np.angle(-opposite, deg=True) / wedges)
+    return ndimage.gaussian_filter1d(np.bincount(level, np.abs(step), LEVELS), 3, mode="wrap")
 
 
 def _correlation(values: np.ndarray, expected: np.ndarray) -> float:

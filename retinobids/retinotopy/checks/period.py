@@ -1,6 +1,7 @@
 """Whether a run's responses repeat with the stated period."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from statistics import median_low
 
 import numpy as np
@@ -11,9 +12,13 @@ from retinobids.core.findings.protocol import WRONG_PERIOD
 from retinobids.core.series import RunSeries
 from retinobids.retinotopy.estimate import RunSpectrum
 from retinobids.retinotopy.phase.fourier import percent_change, response_window
-from retinobids.retinotopy.stimulus.blocks import Sweep
+from retinobids.retinotopy.screening.noise import shared_noise
+from retinobids.retinotopy.screening.quality import RunResponse, measure_response
+from retinobids.retinotopy.screening.sample import run_samples
+from retinobids.retinotopy.screening.verdicts import LEAST_SPREAD
+from retinobids.retinotopy.stimulus.blocks import Ring, RunStimulus, Sweep, Wedge, sweeps_of
 
-MAX_UNITS = 8000
+MAX_UNITS = 4000
 MIN_VOLUMES = 12
 STEPS_PER_BIN = 4
 TOP_SHARE = 0.01
@@ -22,6 +27,9 @@ CLEAR_EXCESS = 2.0
 # Slippage over a whole block, in cycles, from which a period counts as wrong.
 MAX_SLIP = 0.25
 SHORTEST_PERIOD_S = 8.0
+# The response must stand this much higher above the noise at the other period.
+LEAST_IMPROVEMENT = 1.3
+NOISE_COMPONENTS = 6
 _MOST_UNITS = 60_000
 _PERIODS_S = (8.0, 100.0)
 _LEAST_CYCLES = 3
@@ -41,10 +49,61 @@ def run_spectrum(name: str, series: RunSeries, blocks: Sequence[Sweep]) -> RunSp
     )
 
 
-def measured_periods_s(
-    series: RunSeries, blocks: Sequence[Sweep], *, delay_s: float
+def period_findings(
+    names: Sequence[str],
+    series: Sequence[RunSeries],
+    stimuli: Sequence[RunStimulus],
+    positions_mm: np.ndarray,
+    *,
+    delay_s: float,
+) -> list[Finding]:
+    """Return one warning for each stated period that the data contradict.
+
+    Slow noise and other tasks have spectral peaks too. So a peak counts only if the runs, cleaned
+    of shared noise, show retinotopy at its period, and more clearly than at the stated one.
+    """
+    peaks_s: dict[float, dict[int, float]] = {}
+    for index, (run, stimulus) in enumerate(zip(series, stimuli, strict=True)):
+        blocks = sweeps_of(stimulus)
+        for block, peak_s in zip(blocks, _peak_periods_s(run, blocks, delay_s), strict=True):
+            if peak_s is not None:
+                peaks_s.setdefault(block.period_s, {})[index] = peak_s
+    findings = []
+    for stated_s, by_run in peaks_s.items():
+        runs, told = [series[n] for n in by_run], [stimuli[n] for n in by_run]
+        retold = [_retold(stimuli[n], stated_s, peak_s) for n, peak_s in by_run.items()]
+        before, after = (_responses(runs, each, positions_mm) for each in (told, retold))
+        wrong = {
+            names[n]: by_run[n]
+            for n, old, new in zip(by_run, before, after, strict=True)
+            if new.spread >= LEAST_SPREAD and new.ratio > LEAST_IMPROVEMENT * old.ratio
+        }
+        findings += [_period_finding(stated_s, wrong)] if wrong else []
+    return findings
+
+
+def _retold(stimulus: RunStimulus, stated_s: float, period_s: float) -> RunStimulus:
+    """Return the stimulus with another period in the blocks that state this one, as long."""
+    return tuple(
+        replace(b, period_s=period_s, cycles=b.cycles and b.cycles * stated_s / period_s, gap_s=0)
+        if isinstance(b, Wedge | Ring) and b.period_s == stated_s
+        else b
+        for b in stimulus
+    )
+
+
+def _responses(
+    series: Sequence[RunSeries], stimuli: Sequence[RunStimulus], positions_mm: np.ndarray
+) -> list[RunResponse]:
+    samples = run_samples(series, stimuli)
+    noise = shared_noise(samples, positions_mm, NOISE_COMPONENTS)
+    return [measure_response(sample) for sample in noise.strong(samples)]
+
+
+def _peak_periods_s(
+    series: RunSeries, blocks: Sequence[Sweep], delay_s: float
 ) -> list[float | None]:
-    """Return, for each block, the period that the data show if it is clearly not the stated one."""
+    """Return, for each block, the period of the spectrum's peak if it is not the stated one."""
     data, periods = _sample(series), []
     for block in blocks:
         window = response_window(block, series.times_s, delay_s)
@@ -58,8 +117,7 @@ def measured_periods_s(
     return periods
 
 
-def period_finding(stated_s: float, measured_s_by_run: Mapping[str, float]) -> Finding:
-    """Return the warning for runs whose responses repeat at another period than the stated."""
+def _period_finding(stated_s: float, measured_s_by_run: Mapping[str, float]) -> Finding:
     names, measured_s = list(measured_s_by_run), median_low(measured_s_by_run.values())
     ratio = stated_s / measured_s
     if ratio > 1.5 and abs(ratio - round(ratio)) < 0.1:
@@ -82,7 +140,9 @@ def _other_period(
     count, bin_hz = _top_count(whitened), hz[0] * STEPS_PER_BIN
     height = np.partition(whitened, -count, axis=0)[-count:].mean(axis=0)
     stated_hz = 1 / block.period_s
-    sought = (hz > 1.4 * bin_hz) & (hz < max(1 / SHORTEST_PERIOD_S, 1.5 * stated_hz))
+    # A drift looks like one or two cycles, so these are sought only if hardly more are stated.
+    slowest_hz = np.clip(stated_hz / 2 - bin_hz, 1.4 * bin_hz, 2.5 * bin_hz)
+    sought = (hz > slowest_hz) & (hz < max(1 / SHORTEST_PERIOD_S, 1.5 * stated_hz))
     for other_hz in others_hz:
         sought &= np.abs(hz / other_hz - np.round(hz / other_hz)) * other_hz > bin_hz
     excess = (height - np.median(height)) * sought

@@ -1,4 +1,4 @@
-"""Whether the haemodynamic delay is one that a brain can have, and repeated runs agree."""
+"""Whether opposite sweeps mirror each other, and repeated runs agree."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -7,7 +7,6 @@ import numpy as np
 from retinobids.core.findings.finding import Finding
 from retinobids.core.findings.protocol import (
     ASSUMED_DELAY,
-    IMPLAUSIBLE_DELAY,
     RUNS_DISAGREE,
     WRONG_DIRECTION,
 )
@@ -22,11 +21,11 @@ MIN_COHERENCE = 0.6
 def delay_findings(
     codes: Iterable[Code], delays: Mapping[Code, Delay], assumed_s: float
 ) -> list[Finding]:
-    """Return a warning for each implausible delay, and a note for each one not measured."""
+    """Return a warning for sweeps that give no common delay, and a note for each not measured."""
     findings = []
     for code in codes:
         if code in delays:
-            findings += _judge(code.name, delays[code], assumed_s)
+            findings += _judge(code.name, delays[code])
             continue
         used = (
             "the delay measured in the other runs was used"
@@ -64,7 +63,7 @@ def repeat_findings(names: Sequence[str], responses: Sequence[BlockResponse]) ->
     return [RUNS_DISAGREE.found(message, runs=dict.fromkeys(odd))] if odd else []
 
 
-def _judge(name: str, delay: Delay, assumed_s: float) -> list[Finding]:
+def _judge(name: str, delay: Delay) -> list[Finding]:
     if delay.coherence < MIN_COHERENCE:
         message = (
             f"The opposite {name} sweeps do not mirror each other (their delays agree to "
@@ -72,15 +71,4 @@ def _judge(name: str, delay: Delay, assumed_s: float) -> list[Finding]:
             "misaligned."
         )
         return [WRONG_DIRECTION.found(message)]
-    low, high = PLAUSIBLE_S
-    if low <= delay.mean_s <= high:
-        return []
-    message = (
-        f"The {name} responses lag the stimulus by {delay.mean_s:.1f} s, where {low:g} to "
-        f"{high:g} s is plausible."
-    )
-    remedy = (
-        f"If the stimulus began {delay.mean_s - assumed_s:+.0f} s from the stated time, change "
-        "onset_s in the protocol."
-    )
-    return [IMPLAUSIBLE_DELAY.found(message, remedy=remedy)]
+    return []

@@ -14,6 +14,8 @@ from retinobids.core.series import RunSeries, drift_basis, drift_order
 from retinobids.retinotopy.stimulus.blocks import Ring, Sweep, Wedge
 
 HARMONICS = (2, 3, 4)
+MIN_CYCLES = 0.9
+MIN_VOLUMES_PER_CYCLE = 3
 NOISE_SAMPLES = 4
 # The columns of a response: the whole block, its two halves, then samples of noise alone.
 WHOLE, HALVES, NOISE = 0, (1, 2), slice(3, 3 + NOISE_SAMPLES)
@@ -21,7 +23,7 @@ WHOLE, HALVES, NOISE = 0, (1, 2), slice(3, 3 + NOISE_SAMPLES)
 
 @dataclass(frozen=True, eq=False)
 class BlockResponse:
-    """One block's complex amplitudes, in percent of each unit's mean.
+    """One block's complex amplitudes, in percent of each unit's mean, over the run's gain.
 
     Attributes
     ----------
@@ -56,10 +58,20 @@ def response_window(block: Sweep, times_s: np.ndarray, delay_s: float) -> np.nda
     return (times_s >= block.onset_s + delay_s) & (times_s < block.end_s + delay_s)
 
 
-def drifts(times_s: np.ndarray, slowest_period_s: float) -> np.ndarray:
-    """Return (volumes, k) polynomials, too few to absorb a response of this period."""
-    most = int(np.ptp(times_s) // (2 * slowest_period_s))
-    return drift_basis(times_s, max(1, min(drift_order(times_s), most)))
+def is_measurable(block: Sweep, series: RunSeries, delay_s: float) -> bool:
+    """Tell whether a run holds enough of a block, sampled often enough, to give it a phase."""
+    step_s = series.repetition_time_s
+    length_s = response_window(block, series.times_s, delay_s).sum() * step_s
+    return MIN_VOLUMES_PER_CYCLE * step_s <= block.period_s <= length_s / MIN_CYCLES
+
+
+def nuisance_basis(series: RunSeries, slowest_period_s: float) -> np.ndarray:
+    """Return an orthonormal basis of the confounds, and of drifts too slow to absorb a response."""
+    most = int(np.ptp(series.times_s) // (2 * slowest_period_s))
+    drifts = drift_basis(series.times_s, max(1, min(drift_order(series.times_s), most)))
+    confounds = series.confounds - series.confounds.mean(axis=0)
+    confounds = confounds / np.maximum(np.linalg.norm(confounds, axis=0), 1e-12)
+    return linalg.orth(np.hstack([drifts, confounds]))
 
 
 def fit_blocks(
@@ -85,9 +97,11 @@ def fit_blocks(
         values = np.column_stack([whole[:, k], split[:, 2 * k : 2 * k + 2], noise])
         if windows[k].sum() * series.repetition_time_s < 1.8 * block.period_s:
             values[:, HALVES] = np.nan
-        values *= np.exp(2j * np.pi * series.offsets_s / block.period_s)[:, None]
+        values *= np.exp(2j * np.pi * series.offsets_s / block.period_s)[:, None] / series.gain
         values[np.isinf(variance)] = 0
-        responses.append(BlockResponse(block, values.astype(np.complex64), variance))
+        responses.append(
+            BlockResponse(block, values.astype(np.complex64), variance / series.gain**2)
+        )
     return responses
 
 
@@ -109,9 +123,7 @@ def _nuisance(
 ) -> np.ndarray:
     """Return an orthonormal basis of drifts, confounds, each block's mean level and harmonics."""
     times_s = series.times_s
-    confounds = series.confounds - series.confounds.mean(axis=0)
-    confounds = confounds / np.maximum(np.linalg.norm(confounds, axis=0), 1e-12)
-    columns = [drifts(times_s, max(block.period_s for block in blocks)), confounds, *windows]
+    columns = [nuisance_basis(series, max(block.period_s for block in blocks)), *windows]
     for block, window in zip(blocks, windows, strict=True):
         together = [b for b, other in zip(blocks, windows, strict=True) if (window & other).any()]
         resolution_hz = 1 / (window.sum() * series.repetition_time_s)

@@ -6,6 +6,7 @@ __all__ = [
     "groups",
     "matching",
     "mutual_information",
+    "preprocessed",
     "rigid",
     "surfaces",
 ]

@@ -21,6 +21,8 @@ LEAST_CONTRAST = 0.11
 _CONVINCING_CONTRAST = 0.17
 _SCALP_MM = 6.0
 _MOST_DESCENTS = 4
+# With a quarter as many, the result moves by a tenth of a millimetre with the choice of samples.
+_FINAL_SAMPLES = 60_000
 # Blur in mm and number of samples.
 _LEVELS = ((4.0, 3000), (2.0, 6000), (1.0, 12_000))
 
@@ -96,7 +98,9 @@ def coregister(image: Volume, anatomy: Anatomy) -> Coregistration:
             if found[-1][0].contrast >= _CONVINCING_CONTRAST:
                 break
     best = max((result for result, _ in found), key=lambda result: result.contrast)
-    return best if best.contrast >= LEAST_CONTRAST else max(found, key=lambda each: each[1])[0]
+    if best.contrast < LEAST_CONTRAST:
+        return max(found, key=lambda each: each[1])[0]
+    return refine(image, anatomy.boundary, best.matrix, samples=_FINAL_SAMPLES)
 
 
 def refine(

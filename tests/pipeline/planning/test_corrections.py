@@ -135,3 +135,18 @@ def test_readout_keys_that_disagree(study):
     study.add("task-a_bold", EffectiveEchoSpacing=0.001, ReconMatrixPE=81, **encoded("j"))
     study.add("phasediff", IntendedFor=RUN, **ECHOES)
     assert planned(study) == (["phasediff"], ["readout-times-disagree"])
+
+
+@pytest.mark.parametrize(
+    ("name", "code"), [("dwi_b0", "no-field-map"), ("b0", "field-map-not-linked")]
+)
+def test_a_field_map_whose_identifier_no_run_names_is_not_applied(study, name, code):
+    study.add("task-a_bold", **encoded("j")).add("phasediff", B0FieldIdentifier=name, **ECHOES)
+    assert planned(study) == ([None], [code])
+
+
+def test_single_band_references_that_share_an_identifier_are_a_field_map(study):
+    study.add("task-a_bold", B0FieldSource="b0", **encoded("j"))
+    for direction, code in (("AP", "j-"), ("PA", "j")):
+        study.add(f"task-a_dir-{direction}_sbref", B0FieldIdentifier="b0", **encoded(code))
+    assert planned(study) == (["task-a_dir-AP_sbref and task-a_dir-PA_sbref"], [])

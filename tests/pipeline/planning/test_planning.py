@@ -11,7 +11,7 @@ from retinobids.core.errors import (
     NoMatchError,
     UsageError,
 )
-from retinobids.io.inputs.runs import load_raw_run
+from retinobids.io.inputs.runs import open_frames
 from retinobids.io.protocol.reader import read_protocol
 from retinobids.pipeline.planning.dataset import check_dataset
 from retinobids.pipeline.planning.participant import plan_participant
@@ -95,7 +95,8 @@ def test_echoes_make_one_run(root):
     plan = plan_of(root)
     assert names(plan) == ["task-ring", "task-wedge"]
     # The echoes' sensitivities TE exp(-TE / 40 ms) are as 0.412 to 0.588.
-    np.testing.assert_allclose(load_raw_run(plan.runs[0])[0].data, 0.706 * small.noise(), rtol=1e-3)
+    combined = np.stack(list(open_frames(plan.runs[0])[0].read()), axis=3)
+    np.testing.assert_allclose(combined, 0.706 * small.noise(), rtol=1e-3)
 
 
 def test_a_misspelt_task_or_participant_gets_the_nearest_spelling(root):
@@ -174,8 +175,9 @@ def test_nan_is_interpolated_in_time(root):
     data = np.broadcast_to(np.arange(40.0), (4, 4, 3, 40)).copy()
     data[0, 0, 0], data[1, 0, 0, 7] = np.nan, np.inf
     write_run(root, "task-ring", data)
-    image, findings = load_raw_run(plan_of(root).runs[0])
-    assert (image.data[0, 0, 0] == 0).all() and image.data[1, 0, 0, 7] == 7
+    frames, findings = open_frames(plan_of(root).runs[0])
+    data = np.stack(list(frames.read()), axis=3)
+    assert (data[0, 0, 0] == 0).all() and data[1, 0, 0, 7] == 7
     assert codes(findings, "note") == ["nan-voxels"]
 
 

@@ -19,10 +19,10 @@ from retinobids.volume.fields.measured import (
     phase_in_radians,
 )
 from retinobids.volume.fields.opposed import field_from_opposed
+from retinobids.volume.frames import Frames
 from retinobids.volume.grids import canonical
 from retinobids.volume.intensity import signal_mask
 from retinobids.volume.motion import realign
-from retinobids.volume.series import unsettled_volumes
 from retinobids.volume.settings import DistortionSettings
 
 _REMEDY = "Convert it again, or pass --ignore fieldmaps."
@@ -103,4 +103,6 @@ def _mean_epi(file: BidsFile) -> Volume:
     first = Volume(image.data[..., 0], image.affine) if image.data.ndim == 4 else image
     if np.ptp(first.data) == 0 or not signal_mask(first).any():
         raise InputError(file.path, "it shows no head", _REMEDY)
-    return first if first is image else realign(image, unsettled=unsettled_volumes(image)).mean
+    if first is image or (image.data == first.data[..., None]).all():
+        return first
+    return realign(Frames.of(image)).mean

@@ -1,7 +1,8 @@
 """From fMRIPrep's runs, in the T1w's volume or on a surface, to series near the cortex."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,30 +11,43 @@ from scipy.spatial import KDTree
 from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.errors import InputError
 from retinobids.core.findings.dataset import FSAVERAGE_MISSING
-from retinobids.core.findings.finding import Finding
-from retinobids.core.findings.runs import NO_CONFOUNDS, NON_STEADY_STATE
+from retinobids.core.findings.finding import Finding, name_runs
+from retinobids.core.findings.runs import CONFOUNDS_UNUSED, NO_CONFOUNDS, RUNS_OFF_SURFACES
 from retinobids.core.motion import RunMotion
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries, Units, VertexUnits, VoxelUnits
 from retinobids.core.volume import Volume
 from retinobids.execution.threads import thread_map
-from retinobids.io.formats.images import read_array, read_header
 from retinobids.io.formats.surfaces import read_vertex_data
 from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.io.inputs.cortices import read_sphere
-from retinobids.io.inputs.fmriprep import FSAVERAGE_VERTICES, read_confounds
-from retinobids.io.inputs.runs import fill_gaps
+from retinobids.io.inputs.fmriprep import FSAVERAGE_VERTICES, read_confounds, read_named_confounds
+from retinobids.io.inputs.runs import fill_gaps, open_frames
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
+from retinobids.pipeline.participant.surfaces import load_t1w
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.records.sources import PreprocessedRun
-from retinobids.volume.checks import coverage_findings, motion_findings, pole_coverage
+from retinobids.volume.checks import (
+    coverage_findings,
+    dropped_findings,
+    jump_findings,
+    motion_findings,
+    pole_coverage,
+    registration_findings,
+)
 from retinobids.volume.cortex_voxels import cortex_voxels
+from retinobids.volume.frames import Frames
+from retinobids.volume.registration.boundary import Boundary
+from retinobids.volume.registration.coregistration import Anatomy, in_t1w
+from retinobids.volume.registration.preprocessed import Placement, check_placement
 from retinobids.volume.resampling import series_at
-from retinobids.volume.series import motion_confounds, unsettled_volumes
+from retinobids.volume.series import dropped_volumes, motion_confounds
 from retinobids.volume.settings import AlignmentSettings
 
 # Series are kept from the first reading up to this size in all; the rest are read again.
-_KEPT_BYTES = 2**30
+_KEPT_BYTES = 400e6
+_SETTLED_VOLUME, _MEAN_VOLUMES = 5, 10
+_SAME_HEAD = "Check that the surfaces and fMRIPrep's output are of the same head."
 
 Cortices = Mapping[Hemi, Cortex]
 # A run's (units, volumes) values with NaN rows where it has no data, and remarks on it.
@@ -47,20 +61,21 @@ class _Survey:
     data: np.ndarray | None
     dropped: np.ndarray
     motion: RunMotion | None
+    confounds: np.ndarray
     findings: list[Finding]
 
 
 def prepare_fmriprep_runs(
     plan: Plan, cortices: Cortices, settings: AlignmentSettings, nprocs: int
 ) -> PreparedRuns:
-    """Return fMRIPrep's runs as they are, timed by their StartTime and with their confounds."""
+    """Return fMRIPrep's runs on the surfaces, timed by their StartTime and with their confounds."""
     space = _version(plan.runs[0]).space
     units: Units
     reference = None
     findings: list[Finding] = []
     with stage("Reading fMRIPrep's runs"):
         if space == "T1w":
-            units, read, reference = _in_volume(plan, cortices, settings)
+            units, read, reference = _in_volume(plan, cortices, settings, nprocs, findings)
             count = len(units.indices)
         else:
             units, read, count = _on_surface(plan, space, cortices, findings)
@@ -75,22 +90,21 @@ def prepare_fmriprep_runs(
     def series(index: int) -> RunSeries:
         run, survey = plan.runs[index], surveys[index]
         data, kept = read(run)[0] if survey.data is None else survey.data, ~survey.dropped
-        confounds = np.empty((len(kept), 0))
-        if survey.motion:
-            confounds = motion_confounds(survey.motion, settings)
+        # The volumes that are kept nearly always follow each other, and need no copy then.
+        first, last = np.flatnonzero(kept)[[0, -1]]
         return RunSeries(
-            data=np.ascontiguousarray(data[:, kept]),
+            data=data[:, first : last + 1] if kept[first:last].all() else data[:, kept],
             times_s=np.flatnonzero(kept) * run.repetition_time_s,
             offsets_s=np.full(count, _version(run).start_time_s),
             repetition_time_s=run.repetition_time_s,
-            confounds=confounds[kept],
+            confounds=survey.confounds[kept],
         )
 
     motion = tuple(survey.motion for survey in surveys if survey.motion)
     metrics: dict[str, Any] = {"fmriprep_space": space}
     if motion:
         steps_mm = np.concatenate([each.framewise_displacement_mm for each in motion])
-        metrics["mean_framewise_displacement_mm"] = round(float(steps_mm.mean()), 3)
+        metrics["mean_framewise_displacement_mm"] = float(steps_mm.mean())
     return PreparedRuns(
         units=units,
         series=series,
@@ -111,29 +125,33 @@ def _survey(run: PlannedRun, read: Reader, settings: AlignmentSettings, keep: bo
     present = np.flatnonzero(np.isfinite(data[:, 0]))
     if not len(present):
         raise InputError(run.path, "it has no signal in the cortex", "Check fMRIPrep's report.")
-    motion, table = None, _version(run).confounds
+    sample = data[present[:: max(1, len(present) // 5000)]]
+    # Series whose mean was removed have no brightness to judge.
+    scaled = np.median(sample.mean(axis=1)) > np.median(sample.std(axis=1))
+    dropped = dropped_volumes(sample) if scaled else np.zeros(data.shape[1], bool)
+    motion, confounds, table = None, np.empty((len(dropped), 0)), _version(run).confounds
     if table:
-        motion, dropped = read_confounds(table, run.name, data.shape[1])
-        if dropped.mean() > 0.5:
+        motion, flagged = read_confounds(table, run.name, data.shape[1])
+        if flagged.mean() > 0.5:
             raise InputError(table, "it flags most volumes as non-steady", "Check --dummy-scans.")
-    else:
-        sample = data[present[:: max(1, len(present) // 5000)]]
-        # Series whose mean was removed have no brightness to judge.
-        scaled = np.median(sample.mean(axis=1)) > np.median(sample.std(axis=1))
-        count = unsettled_volumes(Volume(sample[None, None], np.eye(4))) if scaled else 0
-        dropped = np.arange(data.shape[1]) < count
+        # fMRIPrep's word on the first volumes stands, but it does not look at the last.
+        dropped = flagged | np.cumprod(dropped[::-1])[::-1].astype(bool)
+        confounds = read_named_confounds(table, settings.confounds)
+    elif settings.confounds:
+        message = f"{run.name} has no table of confounds, so alignment.confounds was not applied."
+        findings.append(CONFOUNDS_UNUSED.found(message, runs=[run.name]))
     if motion:
-        findings += motion_findings(motion, settings)
+        motion = motion.without(dropped)
+        findings += motion_findings(motion, settings) + jump_findings(motion, settings)
+        confounds = np.hstack([motion_confounds(motion, settings), confounds])
     else:
         message = "Head motion could not be checked in runs without fMRIPrep's confounds."
         findings.append(NO_CONFOUNDS.found(message))
-    if dropped.any():
-        message = (
-            f"{run.name} has {dropped.sum()} volume(s) from before the steady state. They were "
-            "left out; onset_s still counts from the first stored volume."
-        )
-        findings.append(NON_STEADY_STATE.found(message, runs=[run.name]))
-    return _Survey(data if keep else None, dropped, motion, findings)
+    if confounds.shape[1] > np.count_nonzero(~dropped) / 2 and table and settings.confounds:
+        fault = f"with alignment.confounds, {confounds.shape[1]} of its columns would be regressed"
+        raise InputError(table, fault, "Name fewer than half as many as the run has volumes.")
+    findings += dropped_findings(run.name, dropped)
+    return _Survey(data if keep else None, dropped, motion, confounds, findings)
 
 
 def _without_gaps(data: np.ndarray, run: PlannedRun) -> tuple[np.ndarray, list[Finding]]:
@@ -144,37 +162,74 @@ def _without_gaps(data: np.ndarray, run: PlannedRun) -> tuple[np.ndarray, list[F
 
 
 def _in_volume(
-    plan: Plan, cortices: Cortices, settings: AlignmentSettings
+    plan: Plan,
+    cortices: Cortices,
+    settings: AlignmentSettings,
+    nprocs: int,
+    findings: list[Finding],
 ) -> tuple[VoxelUnits, Reader, Volume]:
     """Return the first run's voxels near the cortex, a reader of them, and its mean image."""
-
-    def load(run: PlannedRun) -> Volume:
-        header = read_header(run.path)
-        return Volume(read_array(run.path).reshape(header.shape, order="F"), header.affine)
-
-    first = load(plan.runs[0])
-    reference = Volume(np.nan_to_num(first.data.mean(axis=3), posinf=0, neginf=0), first.affine)
-    units = cortex_voxels(reference.shape, reference.affine, cortices, settings)
+    opened = thread_map(open_frames, plan.runs, nprocs)
+    means = thread_map(lambda each: _early_mean(each[0]), opened, nprocs)
+    if settings.check_preprocessed:
+        means = _on_the_surfaces(plan, means, cortices, nprocs, findings)
+    units = cortex_voxels(means[0].shape, means[0].affine, cortices, settings)
     if not len(units.indices):
-        raise InputError(
-            plan.runs[0].path,
-            "it does not overlap the cortex",
-            "Check that the surfaces and fMRIPrep's output are of the same head.",
-        )
-    waiting = {plan.runs[0].name: first}
+        raise InputError(plan.runs[0].path, "it does not overlap the cortex", _SAME_HEAD)
+    sources = {}
+    for run, (frames, gaps), mean in zip(plan.runs, opened, means, strict=True):
+        # fMRIPrep writes zeros outside the field of view.
+        acquired = Volume(mean.data != 0, mean.affine)
+        findings += gaps + coverage_findings([run.name], pole_coverage(acquired, cortices))
+        sources[run.name] = frames, acquired
 
     def read(run: PlannedRun) -> tuple[np.ndarray, list[Finding]]:
-        image = waiting.pop(run.name, None) or load(run)
-        if image.shape == units.shape and np.allclose(image.affine, units.affine, atol=1e-3):
-            data, findings = _without_gaps(image.data[tuple(units.indices.T)], run)
-        else:
-            flat = image.data.reshape(-1, image.data.shape[3], order="F")
-            findings = fill_gaps(flat, run, empty=0.0)
-            data = _without_gaps(series_at(image, units.positions_mm), run)[0]
-        acquired = Volume(np.nan_to_num(image.data[..., -1]) != 0, image.affine)
-        return data, findings + coverage_findings([run.name], pole_coverage(acquired, cortices))
+        return _without_gaps(series_at(*sources[run.name], units.positions_mm), run)
 
-    return units, read, reference
+    return units, read, means[0]
+
+
+def _early_mean(frames: Frames) -> Volume:
+    """Return the mean of a few volumes, past any from before the steady state."""
+    first, wanted = min(_SETTLED_VOLUME, frames.count // 3), np.zeros(frames.count, bool)
+    wanted[first : first + _MEAN_VOLUMES] = True
+    volumes = frames.volumes(wanted)
+    grid = next(volumes)
+    return Volume(sum((each.data for each in volumes), grid.data) / int(wanted.sum()), grid.affine)
+
+
+def _on_the_surfaces(
+    plan: Plan, means: Sequence[Volume], cortices: Cortices, nprocs: int, findings: list[Finding]
+) -> list[Volume]:
+    """Return the runs' mean images, with their headers moved if they were off the surfaces."""
+    boundary = Boundary.of(cortices)
+
+    @cache
+    def anatomy() -> Anatomy | None:
+        t1w = load_t1w(plan)
+        return Anatomy.of(t1w, cortices) if t1w else None
+
+    fits = thread_map(lambda mean: check_placement(mean, boundary, anatomy), means, nprocs)
+    named: dict[str, dict[str, Placement]] = {"registered": {}, "doubtful": {}}
+    for run, fit in zip(plan.runs, fits, strict=True):
+        if fit.verdict == "elsewhere":
+            fault = "it does not lie on the surfaces, and no rigid registration puts it there"
+            remedy = (
+                f"{_SAME_HEAD} It may be in a standard space, whatever its name says. If it is "
+                "in place, give `alignment: {check_preprocessed: false}` in --config."
+            )
+            raise InputError(run.path, fault, remedy)
+        named.get(fit.verdict, {})[run.name] = fit
+    if moved := named["registered"]:
+        message = (
+            f"{name_runs(list(moved))} lay up to {max(f.off_mm for f in moved.values()):.1f} mm "
+            "off the surfaces, and each was registered with them."
+        )
+        findings.append(RUNS_OFF_SURFACES.found(message, runs=moved))
+    if doubtful := named["doubtful"]:
+        best = max(doubtful.values(), key=lambda fit: fit.registration.contrast)
+        findings += registration_findings(list(doubtful), best.registration)
+    return [in_t1w(mean, fit.registration.matrix) for mean, fit in zip(means, fits, strict=True)]
 
 
 def _on_surface(

@@ -42,6 +42,8 @@ class PreparedRuns:
     ----------
     series
         Returns the run with that index in the plan. Threads may call it at once.
+    sample
+        Returns some units of that run, if that is quicker than to take them from all.
     motion
         For the runs whose motion is known.
     reference
@@ -54,6 +56,7 @@ class PreparedRuns:
 
     units: Units
     series: Callable[[int], RunSeries]
+    sample: Callable[[int, np.ndarray], RunSeries] | None = None
     motion: tuple[RunMotion, ...] = ()
     reference: Volume | None = None
     correction: Correction | None = None

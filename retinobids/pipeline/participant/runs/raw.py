@@ -12,15 +12,16 @@ from nibabel.affines import apply_affine
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
 from retinobids.core.findings.finding import Finding
-from retinobids.core.findings.runs import NO_SLICE_TIMING, NON_STEADY_STATE
+from retinobids.core.findings.runs import CONFOUNDS_UNUSED, NO_SLICE_TIMING
 from retinobids.core.motion import RunMotion
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries, VoxelUnits
 from retinobids.core.volume import Volume
 from retinobids.execution.threads import thread_map
+from retinobids.io.formats.images import read_header
 from retinobids.io.inputs.runs import (
-    load_raw_run,
     middle_of_acquisition_s,
+    open_frames,
     phase_encoding,
     read_slice_times,
 )
@@ -31,21 +32,20 @@ from retinobids.records.plan import Plan, PlannedCorrection, PlannedRun
 from retinobids.records.sources import FieldSource
 from retinobids.records.stages import Preprocessing
 from retinobids.volume import checks
-from retinobids.volume.checks import convergence_findings, motion_findings
 from retinobids.volume.cortex_voxels import cortex_voxels, covering_grid
 from retinobids.volume.fields.measured import Field
-from retinobids.volume.grids import Direction, canonical
-from retinobids.volume.intensity import signal_mask
-from retinobids.volume.motion import Realignment, realign
+from retinobids.volume.frames import Frames
+from retinobids.volume.grids import Direction
+from retinobids.volume.motion import Realignment, UnusableRunError, realign
 from retinobids.volume.registration.coregistration import Anatomy, header_error_mm
 from retinobids.volume.registration.groups import group_runs
 from retinobids.volume.resampling import SliceTimes, resample_run
 from retinobids.volume.run_placement import RunPlacement, place_corrected, place_uncorrected
-from retinobids.volume.series import motion_confounds, unsettled_volumes
+from retinobids.volume.series import motion_confounds
 from retinobids.volume.settings import AlignmentSettings, DistortionSettings
 
-# Runs are kept between passes while they fit in this; the others are read again.
-_KEPT_BYTES = 600e6
+# Voxels are held between passes while they fit in this; the other runs are read again.
+_HELD_BYTES = 400e6
 _LEAST_VOXELS_PER_AXIS = 3
 
 
@@ -55,8 +55,10 @@ class RawRun:
 
     Attributes
     ----------
-    image
-        The 4-D data, if there was room to keep them; else they are read again.
+    frames
+        Its volumes, as they are read from the file.
+    held
+        The same in memory, if there was room.
     """
 
     planned: PlannedRun
@@ -64,15 +66,16 @@ class RawRun:
     realignment: Realignment
     motion: RunMotion
     slice_times: SliceTimes | None
-    image: Volume | None
+    frames: Frames
+    held: Frames | None
     findings: tuple[Finding, ...]
 
     def series(
         self, sources_mm: np.ndarray, gain: np.ndarray, settings: AlignmentSettings
     ) -> RunSeries:
         """Return the signal at `sources_mm` of the mean image, times `gain`."""
-        image = self.image or canonical(load_raw_run(self.planned)[0])
-        data, offsets_s = resample_run(image, self.realignment, sources_mm, gain, self.slice_times)
+        frames = self.held or self.frames
+        data, offsets_s = resample_run(frames, self.realignment, sources_mm, gain, self.slice_times)
         repetition_time_s, kept = self.planned.repetition_time_s, ~self.motion.dropped
         if self.slice_times is None:
             offsets_s += middle_of_acquisition_s(self.planned)
@@ -82,7 +85,7 @@ class RawRun:
 
     def released(self) -> "RawRun":
         """Return the run without its data."""
-        return replace(self, image=None)
+        return replace(self, held=None)
 
 
 def prepare_raw_runs(
@@ -122,13 +125,16 @@ def prepare_raw_runs(
 
     with stage("Resampling the runs"):
         units, reference = _choose_units(plan, placements, cortices, settings)
-        kept = [index for index, run in enumerate(runs) if run.image]
+        kept = [index for index, run in enumerate(runs) if run.held]
         resample = partial(_series, runs, placements, units, settings)
         resampled = dict(zip(kept, thread_map(resample, kept, nprocs), strict=True))
     released = [run.released() for run in runs]
 
-    def series(index: int) -> RunSeries:
-        return resampled.get(index) or _series(released, placements, units, settings, index)
+    def series(index: int, rows: np.ndarray | slice = slice(None)) -> RunSeries:
+        if index in resampled:
+            return resampled[index].take(rows)
+        chosen = replace(units, indices=units.indices[rows])
+        return _series(released, placements, chosen, settings, index)
 
     def uncorrected() -> PreparedRuns:
         own, _ = _choose_units(plan, plain, cortices, settings)
@@ -146,10 +152,14 @@ def prepare_raw_runs(
         )
     findings += [finding for run in runs for finding in run.findings]
     findings += _timing_findings(runs) if plan.slice_timing else []
+    if settings.confounds:
+        message = "These runs are raw, so alignment.confounds was not applied."
+        findings.append(CONFOUNDS_UNUSED.found(message))
     applied = ", ".join(sorted({source.kind for source in fields})) if warped else None
     return PreparedRuns(
         units=units,
         series=series,
+        sample=series,
         motion=tuple(run.motion for run in runs),
         reference=reference,
         correction=correction,
@@ -163,7 +173,7 @@ def prepare_raw_runs(
 
 
 def _read_runs(plan: Plan, settings: AlignmentSettings, nprocs: int) -> list[RawRun]:
-    keep = np.cumsum([4.0 * math.prod(run.shape) for run in plan.runs]) <= _KEPT_BYTES
+    keep = np.cumsum([4.0 * math.prod(run.shape) for run in plan.runs]) <= _HELD_BYTES
     read = partial(read_raw_run, settings=settings, slice_timing=plan.slice_timing)
     return thread_map(lambda n: read(plan.runs[n], keep=keep[n]), range(len(keep)), nprocs)
 
@@ -242,7 +252,7 @@ def _metrics(
         run.planned.name: {
             "mean_framewise_displacement_mm": round(run.motion.framewise_displacement_mm.mean(), 3),
             "max_framewise_displacement_mm": round(run.motion.framewise_displacement_mm.max(), 3),
-            "non_steady_state_volumes": run.realignment.unsettled,
+            "non_steady_state_volumes": int(np.cumprod(run.motion.dropped).sum()),
         }
         for run in runs
     }
@@ -260,7 +270,7 @@ def _metrics(
     steps_mm = np.concatenate([run.motion.framewise_displacement_mm for run in runs])
     return {
         "slice_timing": any(run.slice_times for run in runs),
-        "mean_framewise_displacement_mm": round(float(steps_mm.mean()), 3),
+        "mean_framewise_displacement_mm": float(steps_mm.mean()),
         "motion": motion,
         "registration": registration,
     }
@@ -270,33 +280,32 @@ def read_raw_run(
     planned: PlannedRun, settings: AlignmentSettings, *, slice_timing: bool, keep: bool
 ) -> RawRun:
     """Read a run and estimate its motion; `keep` its data to save reading them twice."""
-    stored, loading_findings = load_raw_run(planned)
-    image, findings = canonical(stored), list(loading_findings)
-    middle = Volume(image.data[..., image.data.shape[3] // 2], image.affine)
-    if min(image.shape) < _LEAST_VOXELS_PER_AXIS:
-        fault = f"its volumes have shape {stored.shape}, too thin to be registered"
+    header = read_header(planned.path)
+    if min(header.shape[:3]) < _LEAST_VOXELS_PER_AXIS:
+        fault = f"its volumes have shape {header.shape[:3]}, too thin to be registered"
         raise InputError(planned.path, fault, "Leave the run out with --bids-filter-file.")
-    if not signal_mask(middle).any() or np.ptp(middle.data) == 0 or middle.data.mean() <= 0:
+    slice_times = read_slice_times(planned, header) if slice_timing else None
+    frames, findings = open_frames(planned)
+    held = replace(frames, read=list(frames.read()).__iter__) if keep else None
+    try:
+        realignment = realign(held or frames)
+    except UnusableRunError as error:
         remedy = "Give magnitude images as the scanner made them, without removing their mean."
-        raise InputError(planned.path, "it shows no head that could be registered", remedy)
-
-    slice_times = read_slice_times(planned, stored) if slice_timing else None
-    unsettled = unsettled_volumes(image)
-    realignment = realign(image, unsettled=unsettled)
+        raise InputError(planned.path, str(error), remedy) from error
     motion = realignment.motion(planned.name)
-    findings += motion_findings(motion, settings) + convergence_findings(planned.name, realignment)
-    if unsettled:
-        message = (
-            f"{planned.name} starts with {unsettled} brighter volume(s), from before the steady "
-            "state. They were left out; onset_s still counts from the first stored volume."
-        )
-        findings.append(NON_STEADY_STATE.found(message, runs=[planned.name]))
     return RawRun(
         planned=planned,
-        phase_encoding=phase_encoding(planned, stored),
+        phase_encoding=phase_encoding(planned, header),
         realignment=realignment,
         motion=motion,
         slice_times=slice_times,
-        image=image if keep else None,
-        findings=tuple(findings),
+        frames=frames,
+        held=held,
+        findings=(
+            *findings,
+            *checks.motion_findings(motion, settings),
+            *checks.jump_findings(motion, settings),
+            *checks.convergence_findings(planned.name, realignment),
+            *checks.dropped_findings(planned.name, motion.dropped),
+        ),
     )

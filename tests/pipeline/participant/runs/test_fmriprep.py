@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -13,9 +14,11 @@ from retinobids.core.visual_field import wrap_deg
 from retinobids.io.derivatives.stored import load_participant
 from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.pipeline.participant.runs.fmriprep import prepare_fmriprep_runs
-from retinobids.records.settings import Settings
+from retinobids.records.sources import PreprocessedRun
 from retinobids.retinotopy.stimulus.blocks import Ring, Wedge
 from retinobids.simulate.responses import simulate_series
+from retinobids.volume.settings import AlignmentSettings
+from tests.support import scanner
 from tests.support import small_datasets as small
 from tests.support.simulated import person, true_fields
 from tests.support.small_datasets import codes, plan_of, stored_cortices, write_json
@@ -74,9 +77,9 @@ def write_confounds(root, run, rows=40):
     func(root, f"{run}_desc-confounds_timeseries.tsv").write_text("\n".join(lines))
 
 
-def prepare(root):
+def prepare(root, **settings):
     plan = plan_of(root)
-    return prepare_fmriprep_runs(plan, stored_cortices(plan)[0], Settings().alignment, 1)
+    return prepare_fmriprep_runs(plan, stored_cortices(plan)[0], AlignmentSettings(**settings), 1)
 
 
 @pytest.mark.parametrize("kind", ["freesurfer", "fmriprep"])
@@ -113,6 +116,54 @@ def test_volumes_keep_their_clock_and_share_one_grid(root):
     assert prepared.metrics["mean_framewise_displacement_mm"] == 2 / 40
     assert prepared.motion[0].rotation_deg[0, 0] == pytest.approx(0.573, abs=1e-3)
     assert codes(prepared.findings, "warning") == []
+
+
+def test_confounds_are_regressed_by_name(root):
+    for run in RUNS:
+        write_volume(root, run)
+    write_confounds(root, RUNS[0])
+    plain, named = prepare(root), prepare(root, confounds=("rot_[xy]", "dvars"))
+    added = named.series(0).confounds[:, plain.series(0).confounds.shape[1] :]
+    np.testing.assert_array_equal(added, np.tile([0.01, 0, 0], (39, 1)))
+    assert codes(named.findings, "warning") == ["confounds-unused"]
+    with pytest.raises(InputError, match="Did you mean 'dvars'"):
+        prepare(root, confounds=("dvar",))
+
+
+def test_sparse_runs_are_timed_at_the_middle_of_their_acquisition(root):
+    write_volume(root, RUNS[0])
+    sidecar = {"RepetitionTime": 2, "DelayTime": 1.2}
+    write_json(func(root, f"{RUNS[0]}_space-T1w_desc-preproc_bold.json"), sidecar)
+    assert plan_of(root).runs[0].preprocessed.start_time_s == pytest.approx(0.4)
+
+
+def preprocessed(folder, *volumes):
+    """Return simulated heads, prepared as fMRIPrep's runs in the T1w's space."""
+    cortices, t1w, _ = scanner.head()
+    study = scanner.Study(folder)
+    for index, volume in enumerate(volumes):
+        study.add(f"ses-{index}_task-a_bold", scanner.still_run(volume))
+    runs = [replace(r, preprocessed=PreprocessedRun("T1w", (r.path,))) for r in study.plan.runs]
+    plan = replace(
+        study.plan, runs=tuple(runs), t1w=small.write_image(folder / "t1.nii", t1w.data, t1w.affine)
+    )
+    return prepare_fmriprep_runs(plan, cortices, AlignmentSettings(), 1)
+
+
+def test_a_session_on_its_own_t1w_is_registered(tmp_path):
+    prepared = preprocessed(tmp_path, scanner.scan(), scanner.scan(scanner.movement((3, 3, -2.6))))
+    (finding,) = (each for each in prepared.findings if each.level == "warning")
+    assert (finding.code, finding.runs) == ("runs-off-surfaces", ("ses-1_task-a",))
+    true = scanner.brightness(prepared.units.positions_mm)
+    for index in range(2):
+        assert np.nanmedian(np.abs(prepared.series(index).data.mean(axis=1) - true)) < 15
+
+
+@pytest.mark.slow
+def test_a_run_in_another_space_is_refused(tmp_path):
+    larger = scanner.scan(scanner.movement((0, 12, -15)) @ np.diag([1.15, 1.1, 1.2, 1]))
+    with pytest.raises(InputError, match="does not lie on the surfaces"):
+        preprocessed(tmp_path, larger)
 
 
 def test_confounds_of_another_length_are_refused(root):

@@ -69,7 +69,7 @@ def test_runs_and_sessions_meet_on_one_grid_whether_kept_or_read_again(tmp_path,
     study = Study(tmp_path).add("ses-1_task-a_bold", still_run(scan(POSE)))
     study.add("ses-1_task-b_bold", still_run(scan(movement((0, 1, 6), (-1, 1, 0)))))
     study.add("ses-2_task-a_bold", still_run(scan(movement((-4, -7, -5), (-5, 2, 0)))))
-    monkeypatch.setattr(preprocess, "_KEPT_BYTES", 4 * 8 * np.prod(SHAPE))
+    monkeypatch.setattr(preprocess, "_HELD_BYTES", 4 * 8 * np.prod(SHAPE))
     prepared = prepare(study, nprocs=2)
     assert [len(each["runs"]) for each in prepared.metrics["registration"]] == [2, 1]
     assert max(misfit(prepared, index) for index in range(3)) < 1.5

@@ -1,0 +1,121 @@
+"""The responses that a stimulus can evoke, as a linear model that all of a person's runs share.
+
+It is too coarse for a map, but needs no search, and serves sweeps and movies alike.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal
+
+from retinobids.retinotopy.assignment.codes import Code, code_of, in_code
+from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.stimulus.apertures import (
+    FieldGrid,
+    end_s,
+    frame_index,
+    render_apertures,
+    stated_radii_deg,
+)
+from retinobids.retinotopy.stimulus.blocks import Apertures, Ring, RunStimulus, Wedge, sweeps_of
+
+STEP_S = 0.5
+# Before and after a run: the response's history, and room to try other onsets.
+MARGIN_S = 64.0
+# A sweep's harmonics, as strong as in a stimulus that fills a quarter of its path.
+HARMONICS = np.array([1, 2, 3])
+HARMONIC_WEIGHTS = np.sinc(HARMONICS / 4)
+PIXELS = 24
+# Movies are seen through Gaussians this wide at fixation, as a share of their radius, and growing
+# by this much with eccentricity: about V3's receptive fields.
+FIELD_SIZE, FIELD_GROWTH = 0.06, 0.25
+MOVIE_FEATURES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One run's canonical responses, at (steps,) `times_s`.
+
+    Attributes
+    ----------
+    features
+        (steps, features) to parts of the visual field. A unit weighs them alike in every run.
+    presence
+        (steps, blocks) to each block as a whole, which says nothing of position.
+    """
+
+    times_s: np.ndarray
+    features: np.ndarray
+    presence: np.ndarray
+
+    def at(self, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the features and the presence at other times."""
+        step, share = np.divmod((times_s - self.times_s[0]) / STEP_S, 1)
+        step, share = step.astype(int), share[:, None]
+        features, presence = (
+            (1 - share) * each[step] + share * each[step + 1]
+            for each in (self.features, self.presence)
+        )
+        return features, presence
+
+
+def designs(stimuli: Sequence[RunStimulus], durations_s: Sequence[float]) -> list[Design]:
+    """Return each run's design. Runs share features as far as they sweep the same paths."""
+    clocks_s = [np.arange(-MARGIN_S, last_s + MARGIN_S, STEP_S) for last_s in durations_s]
+    codes = list(dict.fromkeys(code_of(block) for run in stimuli for block in sweeps_of(run)))
+    kernel = np.diff(Hrf().step_response(np.arange(-0.5, 100) * STEP_S))[:, None]
+    result = []
+    for stimulus, times_s, movie in zip(stimuli, clocks_s, _movies(stimuli, clocks_s), strict=True):
+        sweeps = [_sweeps(sweeps_of(stimulus), code, times_s) for code in codes]
+        presence = np.column_stack([_shown(block, times_s) for block in stimulus])
+        features, presence = (
+            signal.fftconvolve(drive, kernel, axes=0)[: len(times_s)]
+            for drive in (np.hstack([*sweeps, movie]), presence)
+        )
+        result.append(Design(times_s, features, presence))
+    return result
+
+
+def _shown(block: Wedge | Ring | Apertures, times_s: np.ndarray) -> np.ndarray:
+    """Return the share of each step in which a block is on; a sweep's gaps count as on."""
+    started, ended = (
+        np.clip((times_s - edge_s) / STEP_S + 0.5, 0, 1)
+        for edge_s in (block.onset_s, end_s((block,)))
+    )
+    if isinstance(block, Apertures):
+        lit = np.asarray(block.frames.any(axis=(1, 2)))[frame_index(block, times_s)]
+        return (started - ended) * lit
+    return started - ended
+
+
+def _sweeps(blocks: Sequence[Wedge | Ring], code: Code, times_s: np.ndarray) -> np.ndarray:
+    """Return (steps, 2 * harmonics): where along `code`'s path the blocks that follow it are."""
+    total = np.zeros((len(times_s), len(HARMONICS)), complex)
+    for block in (block for block in blocks if code_of(block) == code):
+        place = in_code(block, np.exp(2j * np.pi * (times_s - block.onset_s) / block.period_s))
+        total += _shown(block, times_s)[:, None] * place[:, None] ** HARMONICS * HARMONIC_WEIGHTS
+    return total.view(float)
+
+
+def _movies(stimuli: Sequence[RunStimulus], clocks_s: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return (steps, features) for each run: the main patterns of all the runs' apertures."""
+    movies = [tuple(block for block in run if isinstance(block, Apertures)) for run in stimuli]
+    radii_deg = stated_radii_deg(movies)
+    if radii_deg is None:
+        return [np.empty((len(times_s), 0)) for times_s in clocks_s]
+    grid = FieldGrid.foveated(radii_deg[1], PIXELS)
+    x_deg, y_deg = grid.points_deg()
+    size_deg = FIELD_SIZE * radii_deg[1] + FIELD_GROWTH * np.hypot(x_deg, y_deg)
+    fields = np.exp(-((x_deg - x_deg.T) ** 2 + (y_deg - y_deg.T) ** 2) / (2 * size_deg**2))
+    fields *= np.outer(np.diff(grid.y_edges_deg), np.diff(grid.x_edges_deg)).ravel()
+    fields /= fields.sum(axis=1, keepdims=True)
+    drives = [
+        render_apertures(movie, grid, times_s).reshape(len(times_s), -1) @ fields.T
+        for movie, times_s in zip(movies, clocks_s, strict=True)
+    ]
+    powers, patterns = np.linalg.eigh(sum(drive.T @ drive for drive in drives))
+    # As strong as a sweep's features, so that neither kind of run outweighs the other.
+    steps = sum(np.count_nonzero(drive.any(axis=1)) for drive in drives)
+    scale = np.sqrt(steps / max(powers.sum(), 1e-30))
+    return [drive @ patterns[:, -MOVIE_FEATURES:] * scale for drive in drives]

@@ -1,0 +1,156 @@
+"""A bad day in the scanner is mended, or named for what it is."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from retinobids.pipeline.participant.maps import fit_runs
+from retinobids.pipeline.participant.screening import screen_runs
+from retinobids.records.settings import Settings
+from retinobids.retinotopy.checks.onsets import onset_findings
+from retinobids.retinotopy.screening.settings import ScreeningSettings
+from retinobids.retinotopy.stimulus.bars import sweeping_bars
+from retinobids.simulate.design import wedges_and_rings
+from tests.support.mapped import analyse, errors, found, occipital, scan, study, warnings
+from tests.support.simulated import person
+
+USUAL = wedges_and_rings()
+TWICE = USUAL | {f"{name}2": blocks for name, blocks in USUAL.items()}
+BARS = dict.fromkeys("abc", (sweeping_bars(onset_s=8, pixels=40),))
+
+
+def screen(*args, **keywords):
+    return screen_runs(*study(*args, **keywords), person().cortices, Settings(), 1)
+
+
+def faults(screening):
+    return {run.name: run.fault for run in screening.verdicts if run.fault}
+
+
+def shown_instead(names, stimulus=None, **how):
+    """Return a `spoil` that scans the runs in `names` in another way."""
+    return lambda name, run: (
+        scan(stimulus or TWICE[name], 50 + len(name), **how).data if name in names else run.data
+    )
+
+
+def slow_shared_noise(name, run):
+    """Four slow signals of 2%, with loadings that change over centimetres."""
+    rng = np.random.default_rng(list(name.encode()))
+    points_mm = np.vstack([c.white.vertices for c in person().cortices.values()])[occipital()]
+    loadings = np.cos(points_mm @ rng.normal(size=(3, 4)) * [0, 0.07, 0.07, 0.07])
+    courses = ndimage.gaussian_filter1d(rng.normal(size=(4, len(run.times_s))), 2)
+    return (run.data * (1 + 0.02 * loadings @ courses / courses.std())).astype("f4")
+
+
+def test_shared_noise_is_regressed_out_and_the_protocol_is_not_blamed():
+    estimate = analyse(USUAL, spoil=slow_shared_noise)
+    assert errors(estimate)[0] < 4
+    assert warnings(estimate) == {}
+    assert estimate.runs[0].noise_components >= 4
+    left_in = analyse(
+        USUAL, spoil=slow_shared_noise, screening=ScreeningSettings(noise_components=0)
+    )
+    assert errors(left_in)[0] > 8
+
+
+@pytest.mark.parametrize("components", [None, 0])
+def test_shared_noise_alone_is_no_map(components):
+    settings = ScreeningSettings(noise_components=components)
+    estimate = analyse(USUAL, spoil=slow_shared_noise, screening=settings, signal_percent=0)
+    assert set(warnings(estimate)) - {"silent-run"} <= {"no-signal", "no-retinotopy"}
+    assert np.isnan(found(estimate, "angle_deg")).all()
+
+
+def test_a_silent_run_counts_for_nothing_unless_the_user_insists():
+    asleep = shown_instead({"wedgecw"}, signal_percent=0)
+    estimate = analyse(USUAL, spoil=asleep)
+    assert [(f.code, f.runs) for f in estimate.findings if f.level == "warning"] == [
+        ("silent-run", ("wedgecw",))
+    ]
+    assert estimate.metrics["runs"]["wedgecw"]["weight"] == 0
+    assert errors(estimate)[0] < 4
+    settings = Settings(screening=ScreeningSettings(keep_runs=("wedgecw", "wedgewc")))
+    kept = screen_runs(*study(USUAL, spoil=asleep), person().cortices, settings, 1)
+    assert len(kept.plan.runs) == 4
+    assert [f.code for f in kept.findings] == ["silent-run", "kept-run-unknown"]
+
+
+def test_a_weak_run_is_weighed_by_its_response():
+    screening = screen(TWICE, spoil=shown_instead({"wedgecw"}, signal_percent=2))
+    weak = screening.verdicts[1]
+    assert (weak.fault, screening.prepared.series(1).gain) == (None, pytest.approx(0.5, abs=0.03))
+    assert weak.weight == pytest.approx(0.25, abs=0.05)
+
+
+def test_a_run_that_went_the_other_way_is_outvoted():
+    screening = screen(TWICE, spoil=shown_instead({"wedgecw"}, USUAL["wedgeccw"]))
+    assert faults(screening) == {"wedgecw": "discordant"}
+    assert [run.name for run in screening.plan.runs] == [n for n in TWICE if n != "wedgecw"]
+
+
+def test_runs_that_are_left_and_cannot_be_fitted_do_not_fail_the_participant():
+    plan, prepared = study(USUAL, spoil=shown_instead({"ringexp", "ringcon"}, signal_percent=0))
+    maps = fit_runs(replace(plan, method="prf"), prepared, person().cortices, Settings(), 1)
+    assert set(warnings(maps.estimate)) == {"silent-run", "too-few-runs"}
+
+
+@pytest.mark.parametrize(
+    ("late", "shift_s", "how"),
+    [
+        (("wedgecw", "ringcon"), 4, {}),
+        (("wedgecw", "ringcon"), 4, {"wedges": 1, "scale": "linear"}),
+        (("wedgeccw",), 8, {}),
+        (("ringexp",), -5, {}),
+    ],
+)
+def test_a_wrong_onset_is_named_with_its_runs_and_its_shift(late, shift_s, how):
+    shown = wedges_and_rings(**how)
+    mistold = [shown[name][0] for name in late]
+    estimate = analyse(shown, lambda b: replace(b, onset_s=b.onset_s - shift_s * (b in mistold)))
+    (finding,) = (each for each in estimate.findings if each.level == "warning")
+    assert finding.code in ("wrong-onset", "implausible-delay")
+    assert finding.runs == late
+    assert float(re.search(r"about (\S+) s", finding.message)[1]) == pytest.approx(shift_s, abs=1)
+
+
+def test_blocks_of_pictures_hold_no_retinotopy_and_get_no_advice():
+    def pictures(name, run):
+        responding = np.arange(len(run.data))[:, None] % 1000 < 200
+        wave = np.sin(2 * np.pi * run.times_s / (32 if "ring" in name else 24)) * responding
+        return (run.data * (1 + 0.02 * wave)).astype("f4")
+
+    estimate = analyse(USUAL, spoil=pictures, signal_percent=0)
+    assert set(warnings(estimate)) == {"no-retinotopy"}
+    assert np.isnan(found(estimate, "angle_deg")).all()
+
+
+def test_movies_are_screened_too():
+    bars = BARS["a"][0]
+    upside_down, late = replace(bars, frames=bars.frames[:, ::-1]), replace(bars, onset_s=11)
+    instead = {"d": scan((upside_down,)), "e": scan((bars,), signal_percent=0), "c": scan((late,))}
+    screening = screen(
+        BARS | dict.fromkeys("de", (bars,)),
+        spoil=lambda name, run: instead.get(name, run).data[:, : len(run.times_s)],
+    )
+    assert faults(screening) == {"d": "discordant", "e": "silent"}
+    (finding,) = onset_findings(screening.lags, {}, {})
+    assert "c began about +3 s" in finding.message
+
+
+def test_each_session_has_its_own_variance_and_one_that_differs_is_named():
+    shown = {f"{name}{n}": USUAL[name] for n in "abcd" for name in ("wedgeccw", "ringexp")}
+    turned = scan((replace(USUAL["wedgeccw"][0], start_angle_deg=115),), 9).data
+    estimate = analyse(
+        shown,
+        sessions={name: name[-1] for name in shown},
+        spoil=lambda name, run: turned if name == "wedgeccwd" else run.data,
+        screening=ScreeningSettings(keep_runs=("all",)),
+    )
+    left = estimate.hemispheres["L"]
+    ratios = left.sessions["a"].angle_sd_deg / left.visual_field.angle_sd_deg
+    assert np.nanmedian(ratios) == pytest.approx(2, abs=0.2)
+    assert "of ses-d differ" in warnings(estimate)["sessions-disagree"]
