@@ -1,6 +1,8 @@
 """Visual areas, their borders, and the flat map that they are drawn on."""
 
-from collections.abc import Mapping
+import colorsys
+import zlib
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Literal
 
@@ -36,6 +38,12 @@ EXTENDED_COLOURS = AREA_COLOURS | {
     "TO2": "#117733",
     "IPS0": "#88CCEE",
 }
+# Areas under the user's own names are numbered from here, which leaves room for more of ours.
+FIRST_OWN_LABEL = 101
+MAX_AREAS_PER_HEMISPHERE = 75  # Those of both hemispheres are then numbered within a byte.
+MAX_AREA_NAME_CHARACTERS = 60
+# What the editors call cortex without a label.
+UNLABELLED = {"", "???", "unknown", "none", "unlabeled", "unlabelled", "background", "n/a"}
 _EARLY_AREA = np.zeros(256, np.uint8)
 _EARLY_AREA[[AREA_LABELS[name] for name in ("V1", "V2v", "V2d", "V3v", "V3d")]] = 1, 2, 2, 3, 3
 
@@ -48,6 +56,37 @@ def early_area(labels: np.ndarray) -> np.ndarray:
 def visual_labels(extended: np.ndarray) -> np.ndarray:
     """Return values of `EXTENDED_LABELS` with 0 for the areas that `AREA_LABELS` lacks."""
     return np.where(extended <= max(AREA_LABELS.values()), extended, 0).astype(np.uint8)
+
+
+def area_colour(name: str) -> str:
+    """Return any area's colour as #RRGGBB. A name of the user's has the same one in everybody."""
+    if name in EXTENDED_COLOURS:
+        return EXTENDED_COLOURS[name]
+    hue = zlib.crc32(name.encode()) / 2**32
+    return "#" + bytes(round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.55, 0.7)).hex()
+
+
+def number_own_areas(names: Iterable[str]) -> dict[str, int]:
+    """Return a label for each name that `AREA_LABELS` lacks. A further area keeps its own."""
+    given = set(names)
+    further = {name: EXTENDED_LABELS[name] for name in _FURTHER_AREAS if name in given}
+    new = sorted(given - EXTENDED_LABELS.keys())
+    return further | {name: label for label, name in enumerate(new, FIRST_OWN_LABEL)}
+
+
+@dataclass(frozen=True)
+class NamedAreas:
+    """Areas by name, however a file numbered them: the sorted `vertices` of each that has any."""
+
+    vertex_count: int
+    vertices: Mapping[str, list[int]]
+
+    def numbered(self, labels: Mapping[str, int]) -> np.ndarray:
+        """Return (n,) values of `labels`, with 0 for the areas that those do not name."""
+        values = np.zeros(self.vertex_count, np.int32)
+        for name in labels.keys() & self.vertices.keys():
+            values[self.vertices[name]] = labels[name]
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +187,9 @@ class Delineation:
     edited
         Whether the labels are the user's corrections.
     extended_labels
-        (n,) values of `EXTENDED_LABELS`, which equal `labels` wherever those are not 0.
+        (n,) values of `all_names`, which equal `labels` wherever those are not 0.
+    own_areas
+        The areas that the user drew beyond the seven, with their values in `extended_labels`.
     checks
         What the maps had to pass for any area to be named.
     support
@@ -166,6 +207,22 @@ class Delineation:
     extended_labels: np.ndarray | None = None
     checks: tuple[Check, ...] = ()
     support: Mapping[str, AreaSupport] = field(default_factory=dict)
+    own_areas: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def visual_names(self) -> dict[str, int]:
+        """The areas of ``seg-visual``, with their labels: the seven and the user's own."""
+        return {**AREA_LABELS, **self.own_areas}
+
+    @property
+    def visual_labels(self) -> np.ndarray:
+        """(n,) values of `visual_names`, or 0."""
+        return self.all_labels * np.isin(self.all_labels, list(self.visual_names.values()))
+
+    @property
+    def all_names(self) -> dict[str, int]:
+        """The areas of ``seg-extended``, with their labels: all of ours and the user's own."""
+        return {**EXTENDED_LABELS, **self.own_areas}
 
     @property
     def all_labels(self) -> np.ndarray:

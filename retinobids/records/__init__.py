@@ -1,3 +1,13 @@
 """The plan, the settings and the results: frozen data that the layers above pass around."""
 
-__all__ = ["group", "imported", "participant", "plan", "regions", "settings", "sources", "stages"]
+__all__ = [
+    "group",
+    "imported",
+    "participant",
+    "plan",
+    "regions",
+    "review",
+    "settings",
+    "sources",
+    "stages",
+]

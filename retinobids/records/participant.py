@@ -11,6 +11,7 @@ from retinobids.core.findings.finding import Finding
 from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
 from retinobids.records.plan import Plan
+from retinobids.records.review import Identity, Review
 from retinobids.records.stages import HemisphereAreas, Prediction, Preprocessing, SurfaceOrigin
 from retinobids.retinotopy.distortion.result import Assessment
 from retinobids.retinotopy.estimate import MapEstimate
@@ -35,6 +36,8 @@ class ParticipantResult:
         A mean functional image placed in the T1w's scanner RAS, if there is one.
     distortion
         The assessment of what distortion correction changed, if it was done.
+    identity, review
+        What ties saved corrections to these areas, and what a reviewer said of each hemisphere.
     findings
         Every stage's warnings and notes, in pipeline order.
     metrics
@@ -55,6 +58,8 @@ class ParticipantResult:
     grid: Volume | None = None
     surface_origin: SurfaceOrigin = "freesurfer"
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    identity: Identity | None = None
+    review: Mapping[Hemi, Review] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     metrics: Mapping[str, Any] = field(default_factory=dict)
 

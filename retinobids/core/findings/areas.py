@@ -70,6 +70,17 @@ EDITED_LABELS = FindingKind(
     "note",
     "A hemisphere's areas are the user's corrections.",
 )
+REVIEWED = FindingKind(
+    "reviewed",
+    "note",
+    "A reviewer accepted, rejected or commented on a hemisphere.",
+)
+REVIEW_OUTDATED = FindingKind(
+    "review-outdated",
+    "warning",
+    "A hemisphere was accepted or rejected before its automatic labels changed.",
+    "Look at it again in the report's editor, and save.",
+)
 BAND_NOT_MAPPED = FindingKind(
     "band-not-mapped",
     "note",

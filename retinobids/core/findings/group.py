@@ -5,12 +5,17 @@ from retinobids.core.findings.finding import FindingKind
 PARTICIPANT_LEFT_OUT = FindingKind(
     "participant-left-out",
     "warning",
-    "A participant's results are unfinished or damaged.",
+    "A participant's results are unfinished or damaged, or both hemispheres were rejected.",
+)
+HEMISPHERE_REJECTED = FindingKind(
+    "hemisphere-rejected",
+    "note",
+    "A reviewer rejected a hemisphere, so it is in no table of areas, border atlas or template.",
 )
 EDITS_NOT_APPLIED = FindingKind(
     "edits-not-applied",
     "warning",
-    "Labels were corrected after the participant level last ran.",
+    "Labels were corrected, or verdicts saved, after the participant level last ran.",
     "Run the participant level again, then the group level.",
 )
 NOT_REGISTERED = FindingKind(

@@ -22,7 +22,8 @@ FILES_KEPT_ASIDE = FindingKind(
     "files-kept-aside",
     "warning",
     "Results that you had changed were written anew. Your versions are kept in sourcedata/kept.",
-    "To correct the areas, edit the seg-visual dseg.label.gii or the .annot file.",
+    "To correct the areas, use the report's editor, or edit the "
+    "seg-visual dseg.label.gii or the .annot file.",
 )
 INPUTS_ABSENT = FindingKind(
     "inputs-absent",

@@ -2,6 +2,7 @@
 
 __all__ = [
     "border_atlas",
+    "corrections",
     "description",
     "distortion",
     "edits",

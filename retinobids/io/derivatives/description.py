@@ -15,7 +15,7 @@ from retinobids.io.formats.writers import write_json, write_text
 BIDS_VERSION = "1.11.0"
 # BIDS has no names yet for these.
 IGNORED = (
-    *("*.html", "figures", "group", "logs", "freesurfer"),
+    *("*.html", "figures", "group", "logs", "freesurfer", "*_corrections*.json"),
     *("*_statmap.*", "*_flat.*", "*_morph.*", "*_borders.*", "*_metrics.*"),
     *("*_midthickness.*", "*_sphere.*", "*hemi-*_probseg.*"),
 )

@@ -1,11 +1,13 @@
 """Maps and areas as Freeview and neuropythy read them."""
 
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
-from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS, visual_labels
+from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS
 from retinobids.core.cortex import Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
@@ -39,19 +41,23 @@ def export_maps(
 
 
 def export_areas(
-    paths: ParticipantPaths, hemi: Hemi, labels: np.ndarray, mesh: Mesh, stem: str = MEASURED
+    paths: ParticipantPaths,
+    hemi: Hemi,
+    labels: np.ndarray,
+    mesh: Mesh,
+    stem: str = MEASURED,
+    own_areas: Mapping[str, int] | None = None,
 ) -> None:
-    """Write values of `EXTENDED_LABELS` as annotations, label files and neuropythy's numbers."""
-    for name, values, areas in (
-        (stem, visual_labels(labels), AREA_LABELS),
-        (f"{stem}_extended", labels, EXTENDED_LABELS),
-    ):
-        names = ["unknown", *areas]
-        table = np.array([(*area_rgb(area), 0) for area in names])
-        with atomic_file(paths.export("label", hemi, f"{name}.annot")) as partial:
-            nib.freesurfer.write_annot(partial, values.astype(int), table, names)
-    _write_overlay(paths.export("surf", hemi, f"{stem}_varea.mgz"), NEUROPYTHY_AREAS[labels])
-    for name, key in EXTENDED_LABELS.items():
+    """Write values of `EXTENDED_LABELS` and of `own_areas` as annotations and label files.
+
+    neuropythy's overlay holds those that it has numbers for.
+    """
+    visual, extended = ({**ours, **(own_areas or {})} for ours in (AREA_LABELS, EXTENDED_LABELS))
+    for name, areas in ((stem, visual), (f"{stem}_extended", extended)):
+        _write_annotation(paths.export("label", hemi, f"{name}.annot"), labels, areas)
+    numbers = NEUROPYTHY_AREAS[np.where(labels < len(NEUROPYTHY_AREAS), labels, 0)]
+    _write_overlay(paths.export("surf", hemi, f"{stem}_varea.mgz"), numbers)
+    for name, key in zip(_file_names(extended), extended.values(), strict=True):
         vertices = np.flatnonzero(labels == key)
         if len(vertices):
             points = zip(vertices.tolist(), mesh.vertices[vertices].tolist(), strict=True)
@@ -59,6 +65,28 @@ def export_areas(
             lines += [f"{k} {x:.3f} {y:.3f} {z:.3f} 0" for k, (x, y, z) in points]
             path = paths.export("label", hemi, f"{stem}_{name}.label")
             write_text(path, "".join(f"{line}\n" for line in lines))
+
+
+def _file_names(areas: Mapping[str, int]) -> Iterable[str]:
+    """Yield the names in letters that any disk takes, with a number where two would be alike."""
+    taken = {""}
+    for name, key in areas.items():
+        plain = re.sub(r"[^A-Za-z0-9+]+", "-", name).strip("-")
+        yield f"{plain}_{key}".lstrip("_") if plain.lower() in taken else plain
+        taken.add(plain.lower())
+
+
+def _write_annotation(path: Path, labels: np.ndarray, areas: Mapping[str, int]) -> None:
+    rows = np.zeros(len(labels), int)
+    colours = [area_rgb("unknown")]
+    for row, (name, key) in enumerate(areas.items(), 1):
+        rows[labels == key], colour = row, area_rgb(name)
+        while colour in colours:  # An annotation tells its areas apart by colour alone.
+            colour = (*colour[:2], (colour[2] + 1) % 256)
+        colours.append(colour)
+    with atomic_file(path) as partial:
+        table = np.pad(colours, ((0, 0), (0, 1)))
+        nib.freesurfer.write_annot(partial, rows, table, ["unknown", *areas])
 
 
 def _write_overlay(path: Path, values: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """The measurement tables, each with a sidecar that describes its columns."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from math import nan
@@ -67,7 +68,8 @@ def read_area_rows(paths: ParticipantPaths) -> list[dict[str, Any]]:
         rows = [_typed(row) for row in read_table(path)]
     except (TypeError, ValueError) as error:
         raise InputError(path, f"is damaged or was changed ({error})", RERUN) from error
-    if not rows or any(row["hemi"] not in HEMIS or row["name"] not in AREA_LABELS for row in rows):
+    ours = {row["name"] for row in rows if row["index"] in AREA_LABELS.values()}
+    if not rows or ours - AREA_LABELS.keys() or any(row["hemi"] not in HEMIS for row in rows):
         raise InputError(path, "is empty or names an unknown area or hemisphere", RERUN)
     return rows
 
@@ -105,7 +107,8 @@ def _typed(row: Mapping[str, str]) -> dict[str, Any]:
         raise ValueError(f"a row has {row['edited']!r} for edited, not true or false")
     typed: dict[str, Any] = {
         "hemi": row["hemi"],
-        "name": row["name"],
+        # The writer puts a quote before text that a spreadsheet would run.
+        "name": re.sub(r"^'(?=[-=+@])", "", row["name"]),
         "edited": edited == "true",
         "sessions": None if row.get("sessions", "n/a") == "n/a" else row["sessions"],
         "index": int(row["index"]),

@@ -68,6 +68,14 @@ class ParticipantPaths:
         """Return the files in which the user may correct the areas."""
         return self.labels(hemi), self.annotation(hemi)
 
+    def corrections(self) -> list[Path]:
+        """Return the editor's saved files beside the report or in the participant's folder.
+
+        A browser numbers a second download, as in ``sub-01_corrections (1).json``.
+        """
+        pattern = f"{self.subject}_corrections*.json"
+        return sorted([*self.root.glob(pattern), *self.folder.glob(pattern)])
+
     def stage(self, name: str) -> Path:
         """Return a stage's stored result, which is hidden since only reruns read it."""
         return self.folder / ".stages" / f"{name}.zip"

@@ -9,17 +9,18 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from retinobids.core.areas import Border, FlatPatch
+from retinobids.core.areas import Border, FlatPatch, NamedAreas
 from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError, MissingInputError
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
+from retinobids.io.derivatives.corrections import new_corrections_files
 from retinobids.io.derivatives.edits import changed_label_files
 from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
 from retinobids.io.derivatives.sidecars import BORDER_COLUMNS
 from retinobids.io.formats.files import reading
 from retinobids.io.formats.images import NIBABEL_FAULTS
-from retinobids.io.formats.labels import read_labels
+from retinobids.io.formats.labels import read_areas, read_labels
 from retinobids.io.formats.tables import read_table
 
 RERUN = "Run the participant level again for this participant."
@@ -33,7 +34,7 @@ class StoredParticipant:
     ----------
     quality
         The quality file: ``warnings`` and ``notes`` (sentences), ``findings`` (with their codes),
-        ``method``, ``edited`` (hemispheres) and each stage's figures.
+        ``method``, ``edited`` (hemispheres), ``review`` and each stage's figures.
     provenance
         The version, settings and inputs, and a checksum of each file written.
     """
@@ -60,9 +61,16 @@ class StoredParticipant:
 
     @property
     def has_new_edits(self) -> bool:
-        """Whether labels were edited after the borders and tables were made."""
+        """Whether labels were edited, or corrections saved, after the tables were made."""
         written = self.provenance["Files"]
-        return any(changed_label_files(self.paths, hemi, written) for hemi in HEMIS)
+        edited = any(changed_label_files(self.paths, hemi, written) for hemi in HEMIS)
+        return edited or bool(new_corrections_files(self.paths, self.provenance))
+
+    @property
+    def rejected(self) -> dict[Hemi, str]:
+        """The hemispheres that a reviewer rejected, each with the comment."""
+        review = self.quality.get("review", {})
+        return {h: said["comment"] for h, said in review.items() if said["verdict"] == "rejected"}
 
     def mesh(self, hemi: Hemi) -> Mesh:
         """Return the mid-thickness surface in the T1w's scanner RAS."""
@@ -97,6 +105,10 @@ class StoredParticipant:
     def labels(self, hemi: Hemi) -> np.ndarray:
         """Return the areas as values of `AREA_LABELS`, or 0."""
         return read_labels(self.paths.labels(hemi))
+
+    def areas(self, hemi: Hemi, *, extended: bool = False) -> NamedAreas:
+        """Return the seven areas and the user's own by name; if `extended`, the further too."""
+        return read_areas(self.paths.extended_labels(hemi) if extended else self.paths.labels(hemi))
 
     def patch(self, hemi: Hemi) -> FlatPatch:
         """Return the flat map."""

@@ -8,11 +8,10 @@ import numpy as np
 
 from retinobids.core.areas import (
     AREA_LABELS,
-    EXTENDED_COLOURS,
     EXTENDED_LABELS,
     Delineation,
     FlatPatch,
-    visual_labels,
+    area_colour,
 )
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.mesh import Mesh
@@ -66,11 +65,12 @@ class DerivativeWriter:
     def areas(self, hemi: Hemi, found: Delineation, automatic: np.ndarray) -> None:
         """Write the labels in force, the automatic ones, the borders and the model's maps."""
         about = self.on_surface(hemi, {"Description": "Visual areas", "Manual": found.edited})
-        writers.write_labels(self.paths.labels(hemi), found.labels, hemi, about)
+        path = self.paths.labels(hemi)
+        writers.write_labels(path, found.visual_labels, hemi, about, names=found.visual_names)
         support = {"Support": {name: area.basis for name, area in found.support.items()}}
         extended = about | support | {"Description": "Visual areas, with those around them"}
         path = self.paths.extended_labels(hemi)
-        writers.write_labels(path, found.all_labels, hemi, extended, names=EXTENDED_LABELS)
+        writers.write_labels(path, found.all_labels, hemi, extended, names=found.all_names)
         about |= {"Description": "Visual areas before any correction", "Manual": False}
         writers.write_labels(self.paths.labels(hemi, "automatic"), automatic, hemi, about)
         rows = [
@@ -110,7 +110,13 @@ class DerivativeWriter:
         mesh, hemi = Mesh(points, patch.indices[patch.mesh.faces]), cortex.hemi
         writers.write_surface(self.paths.flat(hemi), mesh, hemi, kind="Flat", sidecar=about)
 
-    def volumes(self, maps: Mapping[str, Volume], extended_labels: Volume) -> None:
+    def volumes(
+        self,
+        maps: Mapping[str, Volume],
+        extended: Volume,
+        visual: Volume,
+        own_areas: Mapping[str, int],
+    ) -> None:
         """Write maps and areas on the T1w's grid, and the tables of the areas' names."""
         for name, volume in maps.items():
             path = self.paths.func(f"space-T1w_desc-{name}_statmap.nii.gz")
@@ -118,17 +124,16 @@ class DerivativeWriter:
         about = self.in_volume(
             {"Description": "Visual areas in the grey matter of both hemispheres"}
         )
-        visual = Volume(visual_labels(extended_labels.data), extended_labels.affine)
         for kind, labels, names in (
             ("seg-visual", visual, AREA_LABELS),
-            ("seg-extended", extended_labels, EXTENDED_LABELS),
+            ("seg-extended", extended, EXTENDED_LABELS),
         ):
             writers.write_volume(self.paths.anat(f"space-T1w_{kind}_dseg.nii.gz"), labels, about)
-            self.area_names(kind, names)
+            self.area_names(kind, {**names, **own_areas})
 
     def area_names(self, kind: str, names: Mapping[str, int]) -> None:
         """Write the table that BIDS asks for beside a segmentation."""
-        rows = [(key, name, EXTENDED_COLOURS[name].lower()) for name, key in names.items()]
+        rows = [(key, name, area_colour(name).lower()) for name, key in names.items()]
         writers.write_table(self.paths.anat(f"{kind}_dseg.tsv"), ("index", "name", "color"), rows)
 
     def on_surface(self, hemi: Hemi, about: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """Area labels as we wrote them, or as Workbench and Freeview save them after an edit."""
 
 import io
+import unicodedata
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from xml.parsers.expat import ExpatError
 
@@ -9,15 +11,27 @@ import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 
-from retinobids.core.areas import AREA_LABELS
-from retinobids.core.errors import InputError, MissingInputError, suggestion
+from retinobids.core.areas import (
+    AREA_LABELS,
+    BORDER_NAMES,
+    EXTENDED_LABELS,
+    MAX_AREA_NAME_CHARACTERS,
+    MAX_AREAS_PER_HEMISPHERE,
+    UNLABELLED,
+    NamedAreas,
+)
+from retinobids.core.errors import InputError, MissingInputError
 
-# What the editors call cortex without a label.
-UNLABELLED = {"", "???", "unknown", "none", "unlabeled", "unlabelled", "background"}
+_OUR_SPELLINGS = {name.lower(): name for name in EXTENDED_LABELS}
 
 
 def read_labels(path: Path) -> np.ndarray:
-    """Return (n,) values of `AREA_LABELS` from a GIFTI label file or a FreeSurfer annotation.
+    """Return (n,) values of `AREA_LABELS` from a label file, with 0 for any other area."""
+    return read_areas(path).numbered(AREA_LABELS)
+
+
+def read_areas(path: Path) -> NamedAreas:
+    """Return every area of a GIFTI label file or a FreeSurfer annotation.
 
     Areas are recognised by name, since editors renumber their tables.
     """
@@ -32,16 +46,42 @@ def read_labels(path: Path) -> np.ndarray:
         remedy = "Save it again from your editor, or delete it to return to the automatic labels."
         raise InputError(path, f"cannot be read as labels ({error})", remedy) from error
 
-    by_name = {name.lower(): key for name, key in AREA_LABELS.items()}
-    labels = np.zeros(len(keys), np.int32)
-    for key in np.unique(keys).tolist():
-        name = names.get(key, "" if key <= 0 else f"number {key}").strip()
-        if name.lower() in by_name:
-            labels[keys == key] = by_name[name.lower()]
-        elif name.lower() not in UNLABELLED:
-            fault = f"uses the label {name!r}, which is not one of our areas"
-            raise InputError(path, fault, f"Rename it. {suggestion(name, AREA_LABELS)}")
-    return labels
+    used = np.unique(keys).tolist()
+    for key in (key for key in used if key > 0 and key not in names):
+        fault = f"uses the number {key}, which its table does not name"
+        raise InputError(path, fault, "Give that label a name in your editor.")
+    parts = ((names.get(key, ""), np.flatnonzero(keys == key)) for key in used)
+    return named_areas(path, len(keys), parts)
+
+
+def named_areas(
+    source: Path, vertex_count: int, parts: Iterable[tuple[str, np.ndarray]]
+) -> NamedAreas:
+    """Return the areas of (name as typed, vertices) `parts`; those of one name are joined."""
+    areas: dict[str, list[int]] = {}
+    for typed, vertices in parts:
+        name = " ".join(unicodedata.normalize("NFC", typed).split())
+        if name.lower() in UNLABELLED or not len(vertices):
+            continue
+        name = _checked_name(source, _OUR_SPELLINGS.get(name.lower(), name))
+        areas[name] = sorted({*areas.get(name, ()), *vertices.tolist()})
+        if len(areas) > MAX_AREAS_PER_HEMISPHERE:
+            fault = f"has more than {MAX_AREAS_PER_HEMISPHERE} areas in a hemisphere"
+            raise InputError(source, fault, "Keep only the areas that you need.")
+    return NamedAreas(vertex_count, dict(sorted(areas.items())))
+
+
+def _checked_name(source: Path, name: str) -> str:
+    if len(name) > MAX_AREA_NAME_CHARACTERS:
+        fault = f"is longer than {MAX_AREA_NAME_CHARACTERS} characters"
+    elif any(unicodedata.category(letter) in ("Cc", "Cs", "Cn") for letter in name):
+        fault = "holds a character that cannot be written"
+    elif name in BORDER_NAMES:
+        fault = "is that of a border"
+    else:
+        return name
+    shown = name[:MAX_AREA_NAME_CHARACTERS]
+    raise InputError(source, f"the area name {shown!r} {fault}", "Rename the area.")
 
 
 def _read_gifti(path: Path) -> tuple[np.ndarray, dict[int, str]]:

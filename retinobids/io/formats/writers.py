@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 from nibabel import gifti
 
-from retinobids.core.areas import AREA_LABELS, EXTENDED_COLOURS
+from retinobids.core.areas import AREA_LABELS, area_colour
 from retinobids.core.cortex import HEMI_NAMES, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.core.volume import Volume
@@ -117,7 +117,7 @@ def write_volume(path: Path, volume: Volume, sidecar: Sidecar = None) -> None:
 
 def area_rgb(name: str) -> tuple[int, ...]:
     """Return an area's colour from 0 to 255; dark grey for cortex outside the areas."""
-    return tuple(bytes.fromhex(EXTENDED_COLOURS.get(name, "#191919")[1:]))
+    return tuple(bytes.fromhex("191919" if name == "unknown" else area_colour(name)[1:]))
 
 
 def plain(value: Any) -> Any:

@@ -8,6 +8,7 @@ from urllib.parse import unquote, urlparse
 import nibabel as nib
 import numpy as np
 
+from retinobids.core.areas import UNLABELLED
 from retinobids.core.cortex import HEMIS, Cortex, Hemi
 from retinobids.core.errors import InputError, MissingInputError
 from retinobids.core.mesh import Mesh
@@ -19,7 +20,6 @@ from retinobids.io.formats.archives import read_archive
 from retinobids.io.formats.checksums import checksum
 from retinobids.io.formats.files import has_content, read_json, reading
 from retinobids.io.formats.images import NIBABEL_FAULTS, read_header
-from retinobids.io.formats.labels import UNLABELLED
 from retinobids.io.formats.surfaces import read_vertex_data
 from retinobids.io.formats.writers import sidecar_of
 from retinobids.io.inputs.dataset import read_description

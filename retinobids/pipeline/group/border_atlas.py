@@ -23,7 +23,7 @@ def build_border_atlases(
     borders: dict[Hemi, dict[str, tuple[Border, ...]]] = {hemi: {} for hemi in HEMIS}
     findings = []
     for participant in (each for each in participants if each.has_maps):
-        for hemi in HEMIS:
+        for hemi in (hemi for hemi in HEMIS if hemi not in participant.rejected):
             try:
                 written = participant.holds(participant.paths.borders(hemi))
                 borders[hemi][participant.label] = participant.borders(hemi) if written else ()

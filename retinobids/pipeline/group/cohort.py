@@ -27,6 +27,7 @@ from retinobids.io.derivatives.stored import (
 from retinobids.io.formats.atomic import storage_errors
 from retinobids.io.inputs.bundled import read_average_relief
 from retinobids.pipeline.options import Options
+from retinobids.records.review import describe_rejection
 from retinobids.surface.registration.folds import right_onto_left
 from retinobids.surface.spherical import interpolate, interpolation_matrix
 
@@ -52,15 +53,19 @@ def open_cohort(options: Options) -> tuple[list[StoredParticipant], dict[str, st
         except InputError as error:
             left_out[label] = str(error)
         else:
-            if participant.has_maps:
+            if len(participant.rejected) == len(HEMIS):
+                reasons = (describe_rejection(*each) for each in participant.rejected.items())
+                left_out[label] = " ".join(reasons)
+            elif participant.has_maps:
                 participants.append(participant)
     return participants, left_out
 
 
 def registered_hemispheres(participant: StoredParticipant, space: str = "fsaverage") -> list[Hemi]:
-    """Return the hemispheres that have a sphere in `space`, unless it was rated as poor."""
+    """Return the hemispheres that have a sphere in `space`, unless rated as poor or rejected."""
     ratings = participant.quality.get("fsaverage_registration", {})
-    sound = (hemi for hemi in HEMIS if ratings.get(hemi, {}).get("passed", True))
+    kept = (hemi for hemi in HEMIS if hemi not in participant.rejected)
+    sound = (hemi for hemi in kept if ratings.get(hemi, {}).get("passed", True))
     return [hemi for hemi in sound if participant.holds(participant.paths.sphere(hemi, space))]
 
 

@@ -10,6 +10,7 @@ from retinobids.core.findings.group import (
     EDITS_NOT_APPLIED,
     FOLDED_TEMPLATE,
     GROUPED_FOLDS,
+    HEMISPHERE_REJECTED,
     HEMISPHERES_NOT_POOLED,
     MIRRORED_TEMPLATE,
     MIXED_STIMULUS_EXTENTS,
@@ -27,6 +28,7 @@ from retinobids.pipeline.group.cohort import (
     registered_hemispheres,
 )
 from retinobids.pipeline.group.template import SPACE_NAMES, GroupTemplates
+from retinobids.records.review import describe_rejection
 
 # A template explains about 0.9 of a sound mean map, and is 11 degrees from a new person's.
 _LEAST_EXPLAINED_SHARE = 0.35
@@ -43,10 +45,16 @@ def cohort_findings(
         PARTICIPANT_LEFT_OUT.found(f"sub-{label} is left out of the group. {reason}")
         for label, reason in left_out.items()
     ]
+    for each in participants:
+        for hemi, comment in each.rejected.items():
+            message = (
+                f"One side of sub-{each.label} is left out. {describe_rejection(hemi, comment)}"
+            )
+            findings.append(HEMISPHERE_REJECTED.found(message, hemi=hemi))
     if edited := [each for each in participants if each.has_new_edits]:
         message = (
-            f"The labels of {_named(edited)} changed after the participant level, so their borders "
-            "and sizes are out of date."
+            f"The verdicts or labels of {_named(edited)} changed after the participant level, so "
+            "their results are out of date."
         )
         findings.append(EDITS_NOT_APPLIED.found(message))
     registered = [each for each in participants if registered_hemispheres(each)]

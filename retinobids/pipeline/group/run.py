@@ -216,8 +216,9 @@ def _read_members(
     for each in participants:
         paths = each.paths
         try:
+            areas = read_area_rows(paths) if each.holds(paths.anat(AREA_TABLE)) else []
             tables = {
-                "areas": read_area_rows(paths) if each.holds(paths.anat(AREA_TABLE)) else [],
+                "areas": [row for row in areas if row["hemi"] not in each.rejected],
                 "distortion": read_distortion(paths) if each.holds(paths.func(SUMMARY)) else None,
             }
             cohort.add(each)

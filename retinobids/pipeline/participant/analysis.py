@@ -5,7 +5,7 @@ from typing import Protocol, TypeVar
 
 from retinobids.core.cortex import Hemi
 from retinobids.io.derivatives.edits import Edit
-from retinobids.pipeline.participant.areas import apply_edit, find_areas, labeller
+from retinobids.pipeline.participant.areas import apply_edits, find_areas, identify, labeller
 from retinobids.pipeline.participant.distortion import assess_distortion
 from retinobids.pipeline.participant.maps import make_maps
 from retinobids.pipeline.participant.prediction import make_predictions
@@ -59,9 +59,7 @@ def analyse_participant(
 
     areas, distortion = dict(automatic.hemispheres), None
     if maps.estimate is not None:
-        for hemi, edit in edits.items():
-            field = maps.estimate.hemispheres[hemi].visual_field
-            areas[hemi] = apply_edit(areas[hemi], edit, labellers[hemi], field)
+        areas = apply_edits(automatic, edits, labellers, maps.estimate)
     if maps.distortion is not None:
         labels = {hemi: each.delineation.labels for hemi, each in areas.items()}
         distortion = assess_distortion(maps.distortion, automatic, labels, settings.distortion)
@@ -82,6 +80,7 @@ def analyse_participant(
         reference=maps.reference,
         preprocessing=maps.preprocessing,
         areas=areas,
+        identity=identify(cortices, automatic),
         distortion=distortion,
         findings=tuple(findings),
         metrics={**surfaces.metrics, **maps.metrics, **(distortion.metrics if distortion else {})},

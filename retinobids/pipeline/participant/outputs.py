@@ -1,13 +1,14 @@
 """Everything that the participant level writes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from retinobids.core.areas import number_own_areas
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding, describe_findings
 from retinobids.core.progress import stage
@@ -82,14 +83,19 @@ def _write_hemisphere(writer: DerivativeWriter, result: ParticipantResult, hemi:
         writer.maps(hemi, maps)
         writer.areas(hemi, areas.delineation, areas.automatic_labels)
         export_maps(writer.paths, hemi, maps.visual_field, size_deg=maps.extras.get("size"))
-        export_areas(writer.paths, hemi, areas.delineation.all_labels, cortex.midthickness)
+        labels, own = areas.delineation.all_labels, areas.delineation.own_areas
+        export_areas(writer.paths, hemi, labels, cortex.midthickness, own_areas=own)
 
 
 def _write_volumes(writer: DerivativeWriter, result: ParticipantResult) -> None:
     if result.maps is not None:
         maps = {hemi: _named(each.visual_field) for hemi, each in result.maps.hemispheres.items()}
-        labels = {hemi: each.delineation.all_labels for hemi, each in result.areas.items()}
-        writer.volumes(*_painted(result, maps, labels))
+        found = {hemi: each.delineation for hemi, each in result.areas.items()}
+        extended = {hemi: each.all_labels for hemi, each in found.items()}
+        visual = {hemi: each.visual_labels for hemi, each in found.items()}
+        own = number_own_areas(name for each in found.values() for name in each.own_areas)
+        volumes, labels = _painted(result, maps, extended, visual)
+        writer.volumes(volumes, labels[0], labels[1], own)
 
 
 def _write_prediction(writer: PredictionWriter, result: ParticipantResult) -> None:
@@ -101,15 +107,17 @@ def _write_prediction(writer: PredictionWriter, result: ParticipantResult) -> No
         export_maps(paths, hemi, predicted.visual_field, PREDICTED, predicted.size_deg)
         export_areas(paths, hemi, labels[hemi], result.cortices[hemi].midthickness, PREDICTED)
     if maps:
-        writer.volumes(*_painted(result, maps, labels))
+        volumes, (areas,) = _painted(result, maps, labels)
+        writer.volumes(volumes, areas)
 
 
 def _painted(
     result: ParticipantResult,
     maps: Mapping[Hemi, Mapping[str, np.ndarray]],
     labels: Mapping[Hemi, np.ndarray],
-) -> tuple[dict[str, Volume], Volume]:
-    """Return the hemispheres' maps and labels in their grey matter, on the T1w's grid."""
+    *subsets: Mapping[Hemi, np.ndarray],
+) -> tuple[dict[str, Volume], list[Volume]]:
+    """Return the maps, and the labels with any `subsets`, in the grey matter on the T1w's grid."""
     wanted = {h: np.isfinite(list(maps[h].values())).any(axis=0) | (labels[h] > 0) for h in maps}
     grid = result.grid or grid_around(result.cortices)
     ribbon = find_ribbon(grid, {hemi: result.cortices[hemi] for hemi in maps}, wanted)
@@ -117,7 +125,7 @@ def _painted(
         name: ribbon.paint({hemi: maps[hemi][name] for hemi in maps}, np.float32("nan"))
         for name in next(iter(maps.values()))
     }
-    return volumes, ribbon.paint(labels, np.uint8(0))
+    return volumes, [ribbon.paint(each, np.uint8(0)) for each in (labels, *subsets)]
 
 
 def _named(field: VisualFieldMap, size_deg: np.ndarray | None = None) -> dict[str, np.ndarray]:
@@ -134,6 +142,7 @@ def _quality(result: ParticipantResult, findings: tuple[Finding, ...]) -> dict[s
         "method": result.maps and result.maps.method,
         "eccentricity_range_deg": result.maps and result.maps.eccentricity_range_deg,
         "edited": [hemi for hemi, areas in result.areas.items() if areas.delineation.edited],
+        "review": {hemi: asdict(each) for hemi, each in result.review.items()},
         "template": result.template and result.template.as_sidecar(),
         "fsaverage_registration": {
             hemi: {"method": each.method, **each.rating.as_record()}

@@ -27,6 +27,7 @@ from retinobids.pipeline.participant.provenance import (
     describe_stage,
     source_uri,
 )
+from retinobids.pipeline.participant.review import ReviewState
 from retinobids.pipeline.planning.participant import plan_participant
 from retinobids.records.plan import Plan, name_sessions
 
@@ -53,7 +54,8 @@ class Rerun:
         self.paths, self._options = ParticipantPaths(options.output_dir, label), options
         self._root = options.bids_dir.resolve()
         self.provenance = _stored_provenance(self.paths)
-        self.edits = find_edits(self.paths, self.provenance["Files"])
+        self.review = ReviewState(self.paths, self.provenance)
+        self.edits = find_edits(self.paths, self.provenance["Files"], self.review.saved)
         self.findings: list[Finding] = []
         self._checksums: dict[Path, str] = {}
         self._computed: dict[str, Any] = {}
@@ -168,9 +170,10 @@ class Rerun:
                 else:
                     self.to_run.append(name)
             self._records[name] = record
-        edits = {hemi: digest(edit.labels) for hemi, edit in self.edits.items()}
+        edits = {hemi: digest(edit.areas.vertices) for hemi, edit in self.edits.items()}
+        facts = {"edits": edits, "review": self.review.record}
         outputs = describe_stage(
-            "outputs", self.plan, self.settings, self._records, self._checksum, edits=edits
+            "outputs", self.plan, self.settings, self._records, self._checksum, **facts
         )
         self._records["outputs"] = outputs
         if not self._options.force and self._outputs_are_current(outputs["Key"]):

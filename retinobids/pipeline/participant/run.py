@@ -1,6 +1,7 @@
 """The participant level for one person: skip what is current, and publish all or nothing."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 
 from retinobids.core.cortex import Hemi
@@ -41,7 +42,7 @@ def run_participant(options: Options, label: str) -> None:
         result = analyse_participant(
             rerun.plan, rerun.settings, options.nprocs, rerun.edits, rerun.run_stage
         )
-        findings = _publish(rerun, result.adding(rerun.findings), options)
+        findings = _publish(rerun, rerun.review.added_to(result).adding(rerun.findings), options)
     log_findings(findings)
 
 
@@ -53,7 +54,7 @@ def _publish(rerun: Rerun, result: ParticipantResult, options: Options) -> tuple
 
     def latest_edits() -> list[Path]:
         # A correction that was saved while this run worked is kept too, and taken up by the next.
-        return users_files(find_edits(paths, rerun.provenance["Files"]))
+        return users_files(find_edits(paths, rerun.provenance["Files"], rerun.review.saved))
 
     edited = users_files(rerun.edits)
     staying = {*edited, *latest_edits()}
@@ -67,7 +68,8 @@ def _publish(rerun: Rerun, result: ParticipantResult, options: Options) -> tuple
         as_read = {k: v for edit in rerun.edits.values() for k, v in edit.checksums.items()}
         written = folder_checksums(new.folder)
         written |= {name: as_read[name] for name in map(paths.relative, edited)}
-        write_json(new.provenance, rerun.describe() | {"Files": written})
+        review = rerun.review.record | {"Identity": result.identity and asdict(result.identity)}
+        write_json(new.provenance, rerun.describe() | review | {"Files": written})
         rerun.store(new)
     return findings
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from matplotlib import patheffects
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from PIL import Image
 
-from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS, Border, FlatPatch
+from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS, Border, FlatPatch, area_colour
 from retinobids.core.cortex import HEMI_NAMES, Cortex
 from retinobids.report.drawing.colours import INK
 from retinobids.report.drawing.figure import house_style, new_figure, pixels
@@ -36,6 +37,8 @@ class HemisphereView:
         By the keys of the page's scales.
     extended_labels, predicted_labels
         Values of `EXTENDED_LABELS`, which are outlined on measured and on predicted maps.
+    own_areas
+        The user's own areas, with their values in `extended_labels`.
     confidence
         What the viewer's threshold applies to.
     opacity
@@ -47,6 +50,7 @@ class HemisphereView:
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)
     labels: np.ndarray | None = None
     extended_labels: np.ndarray | None = None
+    own_areas: Mapping[str, int] = field(default_factory=dict)
     predicted_labels: np.ndarray | None = None
     borders: tuple[Border, ...] = ()
     inferred: np.ndarray | None = None
@@ -57,7 +61,10 @@ class HemisphereView:
     @cached_property
     def canvas(self) -> FlatCanvas:
         """The flat map, cropped around the areas."""
-        return FlatCanvas(self.cortex, self.patch, None if self.labels is None else self.labels > 0)
+        focus = None if self.labels is None else self.labels > 0
+        if focus is not None and self.extended_labels is not None:
+            focus |= np.isin(self.extended_labels, list(self.own_areas.values()))
+        return FlatCanvas(self.cortex, self.patch, focus)
 
 
 def map_axes(title: str, aspect: float = 0.92) -> tuple[Figure, Axes]:
@@ -78,6 +85,9 @@ def map_panel(view: HemisphereView, key: str, scale: Scale) -> Image.Image:
     figure, axes = map_axes(f"{scale.title}, {HEMI_NAMES[hemi]}{edited}")
     values = view.maps[key][canvas.indices] if key in view.maps else canvas.greys * np.nan
     rgba = scale.rgba(values, hemi)
+    if key == "areas" and view.extended_labels is not None:
+        for name, label in view.own_areas.items():
+            rgba[view.extended_labels[canvas.indices] == label] = to_rgba(area_colour(name))
     if scale.kind == "areas" and view.inferred is not None:
         rgba[view.inferred[canvas.indices], 3] *= INFERRED_OPACITY
     if key in FADED_MAPS and view.opacity is not None:
@@ -89,7 +99,7 @@ def map_panel(view: HemisphereView, key: str, scale: Scale) -> Image.Image:
     outlined = view.predicted_labels if key.startswith("predicted") else view.extended_labels
     if outlined is not None:
         draw_outlines(axes, canvas, outlined[canvas.indices])
-        write_area_names(axes, canvas, outlined[canvas.indices])
+        write_area_names(axes, canvas, outlined[canvas.indices], view.own_areas)
     for border in view.borders:
         axes.plot(*canvas.turn(border.flat_mm).T, color="black", lw=1.0, path_effects=HALO)
     _draw_ruler(axes, canvas)
@@ -114,12 +124,14 @@ def border_panel(view: HemisphereView, repeats: Mapping[str, Sequence[Border]]) 
     return pixels(figure)
 
 
-def write_area_names(axes: Axes, raster: MeshRaster, labels: np.ndarray) -> None:
+def write_area_names(
+    axes: Axes, raster: MeshRaster, labels: np.ndarray, own_areas: Mapping[str, int] | None = None
+) -> None:
     """Name each area at its vertex nearest its centre; `labels` run over the raster's mesh."""
     left, right, bottom, top = raster.extent
     x, y = raster.mesh.vertices.T
     in_view = (np.abs(2 * x - left - right) < 0.9 * (right - left)) & (y > bottom) & (y < top)
-    for name, label in EXTENDED_LABELS.items():
+    for name, label in {**EXTENDED_LABELS, **(own_areas or {})}.items():
         points = raster.mesh.vertices[(labels == label) & in_view]
         if len(points):
             centre = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from retinobids.core.areas import AREA_COLOURS
+from retinobids.core.areas import BORDER_NAMES, area_colour
 from retinobids.report.page import Cell, Table, number
 
 Rows = Sequence[Mapping[str, Any]]
@@ -65,9 +65,11 @@ def band_in_words(rows: Rows) -> str:
 
 def reliability_tables(comparison: str, rows: Rows, *, folded: bool = False) -> list[Table]:
     """Return the areas and the borders of one comparison, with the hemispheres side by side."""
-    areas = _side_by_side([row for row in rows if "/" not in row["name"]], RELIABILITY_COLUMNS)
+    areas = _side_by_side(
+        [row for row in rows if row["name"] not in BORDER_NAMES], RELIABILITY_COLUMNS
+    )
     distance = {"distance_mm": ("Distance\nmm", 1)}
-    borders = _side_by_side([row for row in rows if "/" in row["name"]], distance)
+    borders = _side_by_side([row for row in rows if row["name"] in BORDER_NAMES], distance)
     area_caption = (
         "Median absolute differences over each area, and the overlap of the area as labelled from "
         "each part alone. Each part has less data than the whole, so the final maps are better "
@@ -104,4 +106,5 @@ def _side_by_side(
 
 def _name(row: Mapping[str, Any], mark: str | None = None) -> Cell:
     marks = ", ".join(filter(None, ["edited" if row["edited"] else None, mark]))
-    return Cell(row["name"], mark=marks, colour=AREA_COLOURS.get(row["name"]))
+    colour = None if row["name"] in BORDER_NAMES else area_colour(row["name"])
+    return Cell(row["name"], mark=marks, colour=colour)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from retinobids.core.areas import AREA_COLOURS
+from retinobids.core.areas import AREA_LABELS, area_colour
 from retinobids.records.group import CohortMember, GroupResult
+from retinobids.records.review import describe_rejection
 from retinobids.report.figures.measurement_tables import band_in_words
 from retinobids.report.page import MISSING, Cell, Table, number
 from retinobids.retinotopy.measurements.quality import EARLY_AREAS
@@ -57,6 +58,12 @@ def left_out_table(group: GroupResult) -> list[Table]:
         for member in group.members
         if not member.registered
     ]
+    rows += [
+        [member.label, "areas and atlases, on one side", describe_rejection(hemi, said["comment"])]
+        for member in group.members
+        for hemi, said in member.quality.get("review", {}).items()
+        if said["verdict"] == "rejected"
+    ]
     cells = [[Cell(f"sub-{label}"), Cell(what), Cell(why)] for label, what, why in sorted(rows)]
     caption = "Run the group level again once these are mended."
     return [Table("Left out", caption, ["Participant", "From", "Why"], cells)] if rows else []
@@ -78,13 +85,13 @@ def summary_table(rows: Sequence[Mapping[str, Any]]) -> Table:
     """Return each area's mean and standard deviation over the participants who have it."""
     shown = [(key, hemi, *style) for key, style in SUMMARY_COLUMNS.items() for hemi in "LR"]
     cells = []
-    for name, colour in AREA_COLOURS.items():
+    for name in dict.fromkeys([*AREA_LABELS, *sorted(row["name"] for row in rows)]):
         found = [row for row in rows if row["name"] == name and row["vertices"]]
         sides = {hemi: [row for row in found if row["hemi"] == hemi] for hemi in "LR"}
         edited = sum(row["edited"] for row in found)
         cells.append(
             [
-                Cell(name, colour=colour, mark=f"{edited} edited" if edited else None),
+                Cell(name, colour=area_colour(name), mark=f"{edited} edited" if edited else None),
                 *(number(len(side)) for side in sides.values()),
                 *(_spread([row[key] for row in sides[hemi]], n) for key, hemi, _, n in shown),
             ]
@@ -117,7 +124,11 @@ def _quality_row(group: GroupResult, member: CohortMember) -> list[Cell]:
     return [
         Cell(f"sub-{label}", link=f"sub-{label}.html", mark=", ".join(marks)),
         number(len(member.quality.get("warnings", ()))),
-        number(sum(row["vertices"] > 0 for row in areas) if areas else None),
+        number(
+            sum(row["vertices"] > 0 for row in areas if row["name"] in AREA_LABELS)
+            if areas
+            else None
+        ),
         Cell(", ".join(atlas.hemi for atlas in atlases) or MISSING),
         Cell(", ".join(spaces).replace("sym", "pooled") or MISSING),
         *(

@@ -45,7 +45,7 @@ def _view(result: ParticipantResult, hemi: Hemi) -> HemisphereView:
             confidence = None
     if areas:
         maps["ratio"] = areas.delineation.field_ratio
-        if areas.delineation.labels.any():
+        if areas.delineation.visual_labels.any():
             maps["areas"] = areas.delineation.labels
     if predicted:
         maps["predicted angle"] = predicted.angle_deg
@@ -69,6 +69,7 @@ def _view(result: ParticipantResult, hemi: Hemi) -> HemisphereView:
         view,
         labels=areas.delineation.labels,
         extended_labels=areas.delineation.all_labels,
+        own_areas=areas.delineation.own_areas,
         borders=areas.delineation.borders,
         inferred=areas.delineation.inferred,
         edited=areas.delineation.edited,

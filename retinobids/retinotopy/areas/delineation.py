@@ -1,5 +1,6 @@
 """From one hemisphere's maps to its named areas and their borders."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -86,24 +87,32 @@ class Labeller:
         return self._naming_hemisphere(replace(result, checks=found.checks))
 
     def corrected(
-        self, field_map: VisualFieldMap, labels: np.ndarray, automatic: Delineation | None = None
+        self,
+        field_map: VisualFieldMap,
+        labels: np.ndarray,
+        automatic: Delineation | None = None,
+        own_areas: Mapping[str, int] | None = None,
     ) -> Delineation:
         """Trace the borders of (n,) `labels` that the user has corrected, and keep those as given.
 
-        The further areas of the `automatic` result stay wherever the user has put no label.
+        The further areas of the `automatic` result stay wherever the user has put no label,
+        unless one of the user's `own_areas` has the same name.
         """
+        own_areas = own_areas or {}
         if labels.shape != field_map.angle_deg.shape:
             raise ValueError(f"{labels.shape} labels do not fit {field_map.angle_deg.shape} maps")
-        if not np.isin(labels, [0, *AREA_LABELS.values()]).all():
-            raise ValueError("labels must be 0 or values of AREA_LABELS")
+        drawn = {**AREA_LABELS, **own_areas}
+        if not np.isin(labels, [0, *drawn.values()]).all():
+            raise ValueError("labels must be 0, or values of AREA_LABELS or of own_areas")
         labels = labels.astype(np.uint8)
-        result = self._from_labels(field_map, labels, self._field_ratio(field_map))
-        if automatic is not None and automatic.extended_labels is not None:
-            further = automatic.extended_labels - automatic.labels
-            support = {n: one for n, one in automatic.support.items() if n not in AREA_LABELS}
-            extended = np.where(labels > 0, labels, further)
-            result = replace(result, extended_labels=extended, support=support)
-        return self._naming_hemisphere(replace(result, edited=True))
+        result = self._from_labels(field_map, visual_labels(labels), self._field_ratio(field_map))
+        if automatic is not None:
+            further = automatic.all_labels * ~np.isin(automatic.all_labels, list(drawn.values()))
+            labels = np.where(labels > 0, labels, further)
+            support = {name: one for name, one in automatic.support.items() if name not in drawn}
+            result = replace(result, support=support)
+        result = replace(result, extended_labels=labels, own_areas=own_areas, edited=True)
+        return self._naming_hemisphere(result)
 
     @property
     def patch(self) -> FlatPatch:

@@ -7,7 +7,7 @@ from math import nan
 
 import numpy as np
 
-from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS, Delineation
+from retinobids.core.areas import BORDER_NAMES, Delineation
 from retinobids.core.cortex import Cortex
 from retinobids.core.findings.areas import BAND_NOT_MAPPED
 from retinobids.core.findings.finding import Finding
@@ -55,9 +55,9 @@ class MappedHemisphere:
 
 def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) -> Measurements:
     """Return the hemisphere's tables. An area that was not found has a row without values."""
-    cortex, labels = mapped.cortex, mapped.delineation.labels
+    cortex, labels = mapped.cortex, mapped.delineation.visual_labels
     samples = sample_cortex(cortex.midthickness, _completed(mapped), cortex.hemi, labels > 0)
-    range_deg = mapped.range_deg or _spanned_range_deg(samples)
+    range_deg = mapped.range_deg or _spanned_range_deg(samples.where(mapped.delineation.labels > 0))
     rim_share = (
         magnification.PHASE_RIM_SHARE if mapped.phase_encoded else magnification.MODEL_RIM_SHARE
     )
@@ -69,7 +69,7 @@ def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) 
     reliability = _reliability(mapped)
 
     total = Measurements(reliability=reliability, extended=_extended(cortex, mapped.delineation))
-    for name, label in AREA_LABELS.items():
+    for name, label in mapped.delineation.visual_names.items():
         inside = labels == label
         row = AreaRow(
             hemi=cortex.hemi,
@@ -103,13 +103,13 @@ def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) 
 
 
 def _extended(cortex: Cortex, found: Delineation) -> tuple[ExtendedRow, ...]:
-    insides = {name: found.all_labels == label for name, label in EXTENDED_LABELS.items()}
+    insides = {name: found.all_labels == label for name, label in found.all_names.items()}
     return tuple(
         ExtendedRow(
             hemi=cortex.hemi,
             name=name,
             edited=found.edited,
-            index=EXTENDED_LABELS[name],
+            index=found.all_names[name],
             vertices=int(inside.sum()),
             surface_area_mm2=cortex.midthickness.vertex_areas[inside].sum()
             if inside.any()
@@ -175,7 +175,8 @@ def _with_responses(row: AreaRow, mapped: MappedHemisphere, inside: np.ndarray) 
 
 
 def _with_reliability(row: AreaRow, reliability: tuple[ReliabilityRow, ...]) -> AreaRow:
-    own = [each for each in reliability if row.name in each.name.split("/")]
+    names = {row.name, *(name for name in BORDER_NAMES if row.name in name.split("/"))}
+    own = [each for each in reliability if each.name in names]
     halves = [each for each in own if each.comparison == SPLIT_HALF]
     sessions = [each for each in own if each.comparison != SPLIT_HALF]
     return replace(

@@ -44,11 +44,11 @@ def compare_repeats(
             angle_deg=finite_median(angle, inside),
             eccentricity_deg=finite_median(eccentricity, inside),
             dice=dice(pair[0].labels == label, pair[1].labels == label, vertex_mm2)
-            if len(pair) == 2
+            if len(pair) == 2 and name in AREA_LABELS
             else np.nan,
         )
-        for name, label in AREA_LABELS.items()
-        if (inside := final.labels == label).any()
+        for name, label in final.visual_names.items()
+        if (inside := final.all_labels == label).any()
     ]
     for name in BORDER_NAMES:
         lines = [border for found in pair for border in found.borders if border.name == name]

@@ -28,6 +28,8 @@ def measure_rings(
     """
     if not edges_deg.size or not samples.vertex.size:
         return Measurements((row,))
+    if row.name not in FIELD_SPAN_DEG:
+        return Measurements((_without_span(row, samples, edges_deg, band_mapped, prf_size_deg),))
     low, high = FIELD_SPAN_DEG[row.name]
     area_mm2 = coverage.cell_areas_mm2(samples, edges_deg).sum(axis=1)
     # Coverage is of what was measured: a scotoma must show in it, whatever the model fills in.
@@ -71,6 +73,25 @@ def measure_rings(
     return Measurements((_with_curves(row, bins, fit),), bins, cells)
 
 
+def _without_span(
+    row: AreaRow,
+    samples: Samples,
+    edges_deg: np.ndarray,
+    band_mapped: bool,
+    prf_size_deg: np.ndarray | None,
+) -> AreaRow:
+    """Measure a user's area, of which nobody says what part of the field it should represent."""
+    if band_mapped:
+        row = _with_band(row, samples, edges_deg, None)
+    if prf_size_deg is None:
+        return row
+    bin_of = np.digitize(samples.eccentricity_deg, edges_deg) - 1
+    centres_deg = np.sqrt(edges_deg[:-1] * edges_deg[1:])
+    size_deg = prf_size_deg[samples.vertex]
+    sizes = [(centre, finite_median(size_deg, bin_of == k)) for k, centre in enumerate(centres_deg)]
+    return _with_size_line(row, sizes)
+
+
 def _with_curves(
     row: AreaRow, bins: tuple[BinRow, ...], fit: magnification.MagnificationFit | None
 ) -> AreaRow:
@@ -78,7 +99,12 @@ def _with_curves(
         row = replace(row, magnification_scale_mm=fit.scale_mm, magnification_e2_deg=fit.e2_deg)
     if fit and bins[0].inner_deg <= REFERENCE_ECCENTRICITY_DEG <= bins[-1].outer_deg:
         row = replace(row, magnification_3deg_mm_per_deg=fit(REFERENCE_ECCENTRICITY_DEG))
-    sized = [(each.eccentricity_deg, each.prf_size_deg) for each in bins if each.prf_size_deg > 0]
+    return _with_size_line(row, [(each.eccentricity_deg, each.prf_size_deg) for each in bins])
+
+
+def _with_size_line(row: AreaRow, sizes_deg: list[tuple[float, float]]) -> AreaRow:
+    """Fit a line through the bins' (eccentricity, pRF size)."""
+    sized = [(eccentricity, size) for eccentricity, size in sizes_deg if size > 0]
     if len(sized) >= magnification.MIN_BINS:
         eccentricity_deg, size_deg = np.transpose(sized)
         slope, intercept = np.polyfit(eccentricity_deg, size_deg, 1)

@@ -7,7 +7,7 @@ from retinobids.core.mesh import Mesh
 from retinobids.io.derivatives.edits import find_edits
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.formats.checksums import folder_checksums
-from retinobids.io.formats.labels import read_labels
+from retinobids.io.formats.labels import read_areas, read_labels
 from retinobids.io.formats.writers import write_labels, write_surface
 
 AUTOMATIC = np.array([0, 1, 1, 2, 7])
@@ -33,10 +33,19 @@ def test_areas_are_known_by_name_however_an_editor_numbers_them(paths):
     assert read_labels(paths.annotation("L")).tolist() == [0, 1, 6, 0]
 
 
-def test_an_unknown_area_is_named_with_the_nearest_one(paths):
-    save_annotation(paths.annotation("L"), [0, 1], ["V1", "V4"])
-    with pytest.raises(InputError, match=r"'V4'.*Did you mean 'hV4'"):
-        read_labels(paths.annotation("L"))
+def test_any_other_name_is_an_area_of_the_users(paths):
+    save_annotation(paths.annotation("L"), [0, 1, 2, 3, 1], ["V1", " MT/V5 ", "lo1", "MT/V5"])
+    assert read_areas(paths.annotation("L")).vertices == {"V1": [0], "MT/V5": [1, 3, 4], "LO1": [2]}
+    assert read_labels(paths.annotation("L")).tolist() == [1, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"), [("x" * 61, "longer than 60"), ("a\x01", "character"), ("V1/V2v", "border")]
+)
+def test_a_name_that_cannot_be_used_is_refused(paths, name, fault):
+    save_annotation(paths.annotation("L"), [0, 1], ["V1", name])
+    with pytest.raises(InputError, match=fault):
+        read_areas(paths.annotation("L"))
 
 
 @pytest.mark.parametrize("size", [0, 30, 400])
