@@ -8,7 +8,7 @@ from retinobids.records.plan import name_sessions
 from retinobids.records.settings import Settings
 from retinobids.report.figures.map_plates import MAIN_MAPS, QUALITY_MAPS, FlatMaps
 from retinobids.report.figures.registration import registration_plate
-from retinobids.report.figures.runs import motion_plate, spectrum_plate
+from retinobids.report.figures.runs import motion_plate
 from retinobids.report.figures.value_table import value_table
 from retinobids.report.figures.viewer import viewer_widget
 from retinobids.report.page import PageBlock, Section, counted, render_page
@@ -23,6 +23,7 @@ from retinobids.report.participant.scans import (
     distortion_blocks,
     protocol_blocks,
     registration_blocks,
+    response_blocks,
 )
 from retinobids.report.participant.verdict import participant_verdict
 from retinobids.report.participant.views import CONFIDENCE_NAMES, confidence_key, flat_maps
@@ -41,7 +42,6 @@ def participant_page(
     """Return the report as HTML; `maps` lets the caller use the drawn panels again."""
     maps = maps or flat_maps(result)
     findings = (*result.findings, *measurements.findings)
-    spectrum = [spectrum_plate(result.maps.spectra)] if result.maps and result.maps.spectra else []
     confidence = CONFIDENCE_NAMES[confidence_key(result)]
     motion = [motion_plate(result.motion, settings.alignment.spike_mm)] if result.motion else []
     viewer = [viewer_widget(maps.views, maps.scales, confidence)] if maps.scales else []
@@ -60,7 +60,7 @@ def participant_page(
         Section("Explore", viewer),
         Section("Measurements", measurement_blocks(measurements)),
         Section("Reliability", reliability_blocks(result, measurements, maps)),
-        Section("Response", [*maps.plates(*QUALITY_MAPS), *spectrum]),
+        Section("Response", [*maps.plates(*QUALITY_MAPS), *response_blocks(result)]),
         Section("Protocol", protocol_blocks(result)),
         Section("Motion", motion),
         Section("Registration", [*registration_blocks(result), *folds]),
