@@ -27,17 +27,21 @@ def export_maps(
     stem: str = MEASURED,
     size_deg: np.ndarray | None = None,
 ) -> None:
-    """Write angle (clockwise from the upper vertical meridian), eccentricity, weight and size."""
+    """Write angle (clockwise from the upper vertical meridian), eccentricity, weight and size.
+
+    All are 0 where there is no estimate, since NaN spoils the range that Freeview shows.
+    """
     maps = {
         "angle": wrap_deg(90 - field.angle_deg),
         "eccen": field.eccentricity_deg,
-        # neuropythy expects weights from 0 to 1.
-        "weight": field.weight / max(field.weight.max(initial=0), 1e-30),
+        # The signal's share of the variance: neuropythy expects an R², and drops what is under 0.1.
+        "weight": field.weight / (1 + field.weight),
         "sigma": size_deg,
     }
     for name, values in maps.items():
         if values is not None:
-            _write_overlay(paths.export("surf", hemi, f"{stem}_{name}.mgz"), values)
+            path = paths.export("surf", hemi, f"{stem}_{name}.mgz")
+            _write_overlay(path, np.nan_to_num(values))
 
 
 def export_areas(

@@ -130,10 +130,15 @@ def test_volumes_hold_the_surface_values_where_the_surface_is(study):
 def test_exports_are_in_freesurfers_and_neuropythys_terms(study):
     stored = api.load_participant(study[1], "01")
     paths, labels, angle_deg = stored.paths, stored.labels("R"), stored.visual_field("R").angle_deg
-    exported = nib.load(paths.export("surf", "R", "retinobids_angle.mgz")).get_fdata().ravel()
+    exported, weight = (
+        nib.load(paths.export("surf", "R", f"retinobids_{name}.mgz")).get_fdata().ravel()
+        for name in ("angle", "weight")
+    )
     error_deg = wrap_deg(CONVENTIONS["neuropythy"].angle_deg(exported) - angle_deg)
     assert np.nanmax(np.abs(error_deg)) < 1e-3
-    assert (np.isnan(exported) == np.isnan(angle_deg)).all()
+    # Freeview's range survives no NaN, and neuropythy drops weights under 0.1.
+    assert not exported[np.isnan(angle_deg)].any() and weight.max() < 1
+    assert ((weight > 0.1) == np.isfinite(angle_deg)).all()
     assert -90 < np.nanmedian(exported[labels == api.AREA_LABELS["V2v"]]) < 0
     keys, _, names = nib.freesurfer.read_annot(paths.annotation("R"))
     assert {names[key] for key in keys[labels == 6]} == {b"hV4"}
