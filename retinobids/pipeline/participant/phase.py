@@ -1,6 +1,7 @@
 """Phase analysis of a participant's wedge and ring runs."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
@@ -55,6 +56,7 @@ def fit_phase_maps(
             cortices,
             settings,
             seed=plan.seed,
+            mapper=partial(thread_map, nprocs=nprocs),
         )
     blocks = [response.block for response in responses]
     radii_deg = [r for block in blocks if isinstance(block, Ring) for r in block.eccentricity_deg]

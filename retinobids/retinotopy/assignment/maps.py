@@ -1,6 +1,6 @@
 """From the responses of units to maps on both hemispheres."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
@@ -33,12 +33,14 @@ def phase_maps(
     settings: AssignmentSettings,
     *,
     seed: int = 0,
+    mapper: Callable[..., Iterable] = map,
 ) -> dict[Hemi, HemisphereMaps]:
     """Return each hemisphere's maps, which are all NaN if nothing responds.
 
     `unit_maps` are further values of the units, each with its weights, to average on the cortex.
     """
-    region, assigned, kernel = assign(list(responses.values()), units, cortices, settings, seed)
+    given = list(responses.values())
+    region, assigned, kernel = assign(given, units, cortices, settings, seed, mapper)
     if not assigned:
         return {hemi: blank_maps(cortex) for hemi, cortex in cortices.items()}
     on_cortex = dict(zip(responses, assigned, strict=True))
@@ -64,6 +66,7 @@ def assign(
     cortices: Mapping[Hemi, Cortex],
     settings: AssignmentSettings,
     seed: int,
+    mapper: Callable[..., Iterable] = map,
 ) -> tuple[Region, list[Response], sparse.csr_array]:
     """Return the cortex that responds, the responses on it (none if it is empty), and a kernel.
 
@@ -92,6 +95,7 @@ def assign(
             sigma_mm=settings.sigma_mm,
             seed=seed,
             independence=independence,
+            mapper=mapper,
         )
     else:
         least = settings.min_snr

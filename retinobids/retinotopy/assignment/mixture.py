@@ -6,7 +6,8 @@ is a Gaussian process along the surface, whose local variance is learnt from the
 bank then gives its share of a voxel back to the responsive one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -36,10 +37,12 @@ def unmix(
     sigma_mm: float,
     seed: int,
     independence: float = 1.0,
+    mapper: Callable[..., Iterable] = map,
 ) -> list[Response]:
     """Return each of the units' responses on the region's vertices, with its posterior error.
 
     The less `independence` the units' noise has, the less each one counts against the prior.
+    `mapper` is like `map`, and may work on the responses side by side.
     """
     nodes = spread_vertices(region.graph, 1.2 * sigma_mm)
     basis = _rows_to_one(gaussian_kernel(region.graph, nodes, 0.8 * sigma_mm).T, order=1)
@@ -62,28 +65,32 @@ def unmix(
     whitened = [_scale_rows(mixing, weight) for weight in weights]
     sizes = np.array([_amplitude(one, fill[rows]) for one in seen])
 
+    def power(spread: np.ndarray, k: int) -> np.ndarray:
+        data = (seen[k].values * weights[k])[:, None]
+        found = _solve(whitened[k], _scale_rows(prior, sizes[k] * spread), data, 5 * TOLERANCE)
+        return np.abs(basis @ found[:, 0] / sizes[k]) ** 2 / len(seen)
+
     spread = np.ones(len(nodes))
     for _ in range(PRIOR_ROUNDS):
-        power = np.zeros(region.mesh.vertex_count)
-        for one, weight, matrix, size in zip(seen, weights, whitened, sizes, strict=True):
-            data = (one.values * weight)[:, None]
-            found = _solve(matrix, _scale_rows(prior, size * spread), data, 5 * TOLERANCE)
-            power += np.abs(basis @ found[:, 0] / size) ** 2 / len(seen)
-        spread = np.sqrt(region.near.mean(power, np.ones_like(power))[nodes] + PRIOR_FLOOR)
+        total = np.sum(list(mapper(partial(power, spread), range(len(seen)))), axis=0, dtype=float)
+        spread = np.sqrt(region.near.mean(total, np.ones_like(total))[nodes] + PRIOR_FLOOR)
 
-    rng, results = np.random.default_rng(seed), []
-    for one, weight, matrix, size in zip(seen, weights, whitened, sizes, strict=True):
-        root, samples = _scale_rows(prior, size * spread), one.noise.shape[1]
+    rng = np.random.default_rng(seed)
+    white = [rng.normal(size=(prior.shape[1], 2 * one.noise.shape[1])) for one in seen]
+
+    def posterior(k: int) -> Response:
+        root, samples = _scale_rows(prior, sizes[k] * spread), seen[k].noise.shape[1]
         # A draw from the prior, measured with real noise and recovered, errs as the answer does.
-        draws = root @ (rng.normal(size=(root.shape[1], 2 * samples)).view(complex))
-        data = one.columns() * weight[:, None]
-        data[:, -samples:] += matrix @ draws
-        found = _solve(matrix, root, data, TOLERANCE)
+        draws = root @ white[k].view(complex)
+        data = seen[k].columns() * weights[k][:, None]
+        data[:, -samples:] += whitened[k] @ draws
+        found = _solve(whitened[k], root, data, TOLERANCE)
         found[:, -samples:] -= draws
         columns = basis @ found
         error = np.mean(np.abs(columns[:, -samples:]) ** 2, axis=1) / 2
-        results.append(one.from_columns(columns, region.near.mean(error, np.ones_like(error))))
-    return results
+        return seen[k].from_columns(columns, region.near.mean(error, np.ones_like(error)))
+
+    return list(mapper(posterior, range(len(seen))))
 
 
 def _prior_root(region: Region, nodes: np.ndarray, sigma_mm: float) -> sparse.csr_array:
