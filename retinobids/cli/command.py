@@ -1,5 +1,7 @@
 """What all our commands share: a log, bounded threads, and an exit status for every ending."""
 
+import atexit
+import gc
 import os
 import re
 import signal
@@ -27,6 +29,7 @@ def run_command(
     folders when they load, and ``--help`` should not wait for them.
     """
     words = list(sys.argv[1:] if argv is None else argv)
+    atexit.register(gc.freeze)  # Spares a search of every library's objects on the way out.
     try:
         with stop_on_signals(), single_thread_libraries():
             request = parse(words)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import compress, islice
 
 import numpy as np
+from nibabel.orientations import apply_orientation, io_orientation
 
 from retinobids.core.volume import Volume
 from retinobids.volume.grids import canonical
@@ -27,4 +28,7 @@ class Frames:
         """Yield all volumes, or those marked in `wanted`, along the axes nearest to RAS."""
         wanted = np.ones(self.count, bool) if wanted is None else wanted
         arrays = compress(islice(self.read(), np.flatnonzero(wanted)[-1] + 1), wanted)
-        return (canonical(Volume(data, self.affine)) for data in arrays)
+        order, affine = io_orientation(self.affine), None
+        for data in arrays:  # As `canonical`, which would work out the order anew each time.
+            affine = canonical(Volume(data, self.affine)).affine if affine is None else affine
+            yield Volume(apply_orientation(data, order), affine)

@@ -58,10 +58,9 @@ def resample_run(
     data = np.full((len(sources_mm), len(to_voxel)), np.nan, np.float32, order="F")
     seen = np.zeros(len(points_mm))
     for column, matrix, volume in zip(data.T, to_voxel, run.volumes(kept), strict=True):
-        indices = apply_affine(matrix, points_mm)
         even = Volume(volume.data / realignment.shading, grid.affine)
-        column[near] = SplineImage.of(even).at_voxels(indices)
-        seen += within(indices, grid.shape, margin=-0.5)
+        column[near], inside = SplineImage.of(even).under(matrix, points_mm, margin=-0.5)
+        seen += inside
     scale = np.full((len(data), 1), np.nan, np.float32)
     scale[near, 0] = np.where(
         seen >= _LEAST_SHARE_SEEN * len(to_voxel), gain[near] * shading, np.nan

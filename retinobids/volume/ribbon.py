@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import ndimage
-from scipy.spatial import cKDTree
 
+from retinobids.core.compiled import compiled
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.volume import Volume
 
 DEPTHS = (1 / 6, 1 / 2, 5 / 6)
+# Times the median. A defect's huge triangles or thickness would otherwise paint far and slowly.
+_LONGEST_REACH = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +51,24 @@ def find_ribbon(
     half_mm = np.maximum(np.abs(np.sum(column * normal, axis=1)), grid.voxel_size_mm.min()) / 2
     width_mm = 1.5 * np.sqrt(np.concatenate([mesh.vertex_areas for mesh in meshes]))
 
-    reach_mm = np.percentile(np.hypot(half_mm, width_mm / 2)[chosen], 95)
-    voxels = _voxels_near(grid, middle[chosen], reach_mm)
-    points = grid.to_world(voxels)
+    reach_mm = np.hypot(half_mm, width_mm)
+    reach_mm = np.minimum(reach_mm, _LONGEST_REACH * np.median(reach_mm[chosen]))
+    margin_mm = reach_mm[chosen].max() + np.linalg.norm(column[chosen], axis=1).max() / 2
+    centres, margin = grid.to_voxel(middle), margin_mm * _voxels_per_mm(grid)
+    low = np.clip(centres[chosen].min(axis=0) - margin, 0, grid.shape).astype(int)
+    high = np.clip(centres[chosen].max(axis=0) + margin + 1, low, grid.shape).astype(int)
+
     # Unwanted vertices compete too, or a map would spill onto the opposite bank.
-    low, high = middle[chosen].min(axis=0) - 2 * reach_mm, middle[chosen].max(axis=0) + 2 * reach_mm
-    rivals = np.flatnonzero(((middle > low) & (middle < high)).all(axis=1))
-    samples = np.vstack([white[rivals] + depth * column[rivals] for depth in DEPTHS])
-    gap_mm, nearest = cKDTree(samples, balanced_tree=False).query(points)
-    vertices = rivals[nearest % len(rivals)]
-    height_mm = np.sum((points - middle[vertices]) * normal[vertices], axis=1)
-    inside = chosen[vertices] & (np.abs(height_mm) <= half_mm[vertices])
-    inside &= gap_mm <= np.hypot(half_mm, width_mm)[vertices]
+    nearest = np.full(high - low, -1, np.int32)
+    squares_mm2 = np.full(high - low, np.inf, np.float32)
+    axes = np.ascontiguousarray(grid.affine[:3, :3], np.float64)
+    for depth in DEPTHS:
+        samples = np.ascontiguousarray(grid.to_voxel(white + depth * column) - low)
+        _claim(samples, reach_mm, axes, _voxels_per_mm(grid), nearest, squares_mm2)
+    found = np.r_[chosen, False][nearest]
+    voxels, vertices = np.argwhere(found) + low, nearest[found]
+    height_mm = np.einsum("ij,ij->i", grid.to_world(voxels) - middle[vertices], normal[vertices])
+    inside = np.abs(height_mm) <= half_mm[vertices]
     return Ribbon(grid, tuple(cortices), voxels[inside], vertices[inside])
 
 
@@ -73,11 +80,40 @@ def grid_around(cortices: Mapping[Hemi, Cortex]) -> Volume:
     return Volume(np.zeros(shape, np.uint8), from_matvec(np.eye(3), low))
 
 
-def _voxels_near(grid: Volume, points_mm: np.ndarray, reach_mm: float) -> np.ndarray:
-    steps = int(np.ceil(reach_mm / grid.voxel_size_mm.min()))
-    seeds = np.round(grid.to_voxel(points_mm)).astype(int)
-    origin = seeds.min(axis=0) - steps
-    box = np.zeros(seeds.max(axis=0) + steps + 1 - origin, bool)
-    box[tuple((seeds - origin).T)] = True
-    voxels = np.argwhere(ndimage.maximum_filter(box, 2 * steps + 1)) + origin
-    return voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)]
+def _voxels_per_mm(grid: Volume) -> np.ndarray:
+    return np.linalg.norm(np.linalg.inv(grid.affine[:3, :3]), axis=1)
+
+
+@compiled
+def _claim(
+    samples: np.ndarray,
+    reach_mm: np.ndarray,
+    axes: np.ndarray,
+    voxels_per_mm: np.ndarray,
+    nearest: np.ndarray,
+    squares_mm2: np.ndarray,
+) -> None:
+    """Give each sample, in voxel indices, the voxels in its reach that have none nearer."""
+    metric = np.zeros((3, 3))
+    for row in range(3):
+        for column in range(3):
+            for axis in range(3):
+                metric[row, column] += axes[axis, row] * axes[axis, column]
+    first, last = np.empty(3, np.int64), np.empty(3, np.int64)
+    for sample in range(len(samples)):
+        for axis in range(3):
+            reach = reach_mm[sample] * voxels_per_mm[axis]
+            first[axis] = max(np.ceil(samples[sample, axis] - reach), 0)
+            last[axis] = min(np.floor(samples[sample, axis] + reach), nearest.shape[axis] - 1)
+        most = reach_mm[sample] ** 2
+        for i in range(first[0], last[0] + 1):
+            x = i - samples[sample, 0]
+            for j in range(first[1], last[1] + 1):
+                y = j - samples[sample, 1]
+                level = metric[0, 0] * x * x + 2 * metric[0, 1] * x * y + metric[1, 1] * y * y
+                slope = 2 * (metric[0, 2] * x + metric[1, 2] * y)
+                for k in range(first[2], last[2] + 1):
+                    z = k - samples[sample, 2]
+                    square = level + z * (slope + metric[2, 2] * z)
+                    if square < min(most, squares_mm2[i, j, k]):
+                        squares_mm2[i, j, k], nearest[i, j, k] = square, sample

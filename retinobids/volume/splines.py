@@ -30,9 +30,21 @@ class SplineImage:
         """Return the (n,) values at (n, 3) fractional voxel indices."""
         return _values(self.coefficients, np.ascontiguousarray(indices, np.float64))
 
+    def under(
+        self, to_voxel: np.ndarray, points_mm: np.ndarray, *, margin: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values at (n, 3) points under a (4, 4) map, and which lie in the image.
+
+        Those lie at least `margin` voxels inside the outermost centres.
+        """
+        last = np.array(self.coefficients.shape) - 2.0 * _MARGIN - 1 - margin
+        matrix, points = (np.ascontiguousarray(each, np.float64) for each in (to_voxel, points_mm))
+        indices, inside = _moved(matrix, points, float(margin), last)
+        return _values(self.coefficients, indices), inside
+
     def at(self, points_mm: np.ndarray) -> np.ndarray:
         """Return the (n,) values at (n, 3) positions."""
-        return self.at_voxels(apply_affine(np.linalg.inv(self.affine), points_mm))
+        return self.under(np.linalg.inv(self.affine), points_mm)[0]
 
     def with_gradient(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (n,) values and their (n, 3) gradients per mm."""
@@ -65,6 +77,21 @@ def _prefilter(size: int) -> np.ndarray:
     extended = np.pad(np.eye(size), ((reach, reach), (0, 0)), mode="edge")
     filtered = ndimage.spline_filter1d(extended, axis=0)
     return without_denormals(filtered[reach - _MARGIN : reach + size + _MARGIN])
+
+
+@compiled
+def _moved(
+    matrix: np.ndarray, points: np.ndarray, first: float, last: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy takes longer over rows of three than the interpolation itself takes."""
+    indices, inside = np.empty_like(points), np.ones(len(points), np.bool_)
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        for axis in range(3):
+            index = matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z
+            indices[n, axis] = index + matrix[axis, 3]
+            inside[n] &= first <= indices[n, axis] <= last[axis]
+    return indices, inside
 
 
 @compiled

@@ -20,7 +20,7 @@ from retinobids.retinotopy.areas.borders import trace_borders
 from retinobids.retinotopy.areas.evidence import GRID_SPACING_MM, Evidence, gather_evidence
 from retinobids.retinotopy.areas.field_sign import label_by_field_sign
 from retinobids.retinotopy.areas.fit import ModelFit
-from retinobids.retinotopy.areas.ratio import visual_field_ratio
+from retinobids.retinotopy.areas.ratio import ratio_smoothers, visual_field_ratio
 from retinobids.retinotopy.areas.recognition import Recognition, recognise
 from retinobids.retinotopy.areas.regularised import regularised_maps
 from retinobids.retinotopy.areas.review import review_labels, review_model
@@ -32,6 +32,7 @@ from retinobids.retinotopy.models.cortex import CortexModel
 from retinobids.surface.grid import FlatGrid
 from retinobids.surface.registration.folds import Registration, patch_grid
 from retinobids.surface.registration.warp import smooth_map
+from retinobids.surface.smoothing import Smoother
 
 # Takes out a registration's finest wiggles, which follow folds and not areas.
 _START_SMOOTHING_MM = 2.0
@@ -232,9 +233,11 @@ class Labeller:
 
     def _field_ratio(self, field_map: VisualFieldMap) -> np.ndarray:
         maps = field_map.take(self.patch.indices)
-        return self._spread(
-            visual_field_ratio(self._folded, maps, self.settings.ratio_smoothing_mm), np.nan
-        )
+        return self._spread(visual_field_ratio(self._folded, maps, self._smoothers), np.nan)
+
+    @cached_property
+    def _smoothers(self) -> tuple[Smoother, Smoother]:
+        return ratio_smoothers(self._folded, self.settings.ratio_smoothing_mm)
 
     @cached_property
     def _folded(self) -> Mesh:

@@ -12,11 +12,19 @@ from retinobids.surface.smoothing import Smoother
 FIELD_SIGNS = np.array([0, -1, 1, 1, -1, -1, 1, 1])
 
 
-def visual_field_ratio(surface: Mesh, field_map: VisualFieldMap, sigma_mm: float) -> np.ndarray:
+def ratio_smoothers(surface: Mesh, sigma_mm: float) -> tuple[Smoother, Smoother]:
+    """Return the angle's smoother and the eccentricity's, which the paper makes twice as wide."""
+    graph = distance_graph(surface)
+    return Smoother(graph, sigma_mm), Smoother(graph, 2 * sigma_mm)
+
+
+def visual_field_ratio(
+    surface: Mesh, field_map: VisualFieldMap, smoothers: tuple[Smoother, Smoother]
+) -> np.ndarray:
     """Return the Jacobian of (eccentricity, polar angle) on the folded `surface`, in deg²/mm².
 
     It is negative where the map is a mirror image of the visual field, as in V1, and NaN without
-    data. The angle is smoothed by `sigma_mm` and, as in the paper, the eccentricity by twice that.
+    data.
     """
     valid = field_map.valid & np.isfinite(field_map.weight)
     if not valid.any():
@@ -24,10 +32,9 @@ def visual_field_ratio(surface: Mesh, field_map: VisualFieldMap, sigma_mm: float
     # Uncapped, a few very strong vertices would flatten the maps around them.
     weight = np.where(valid, np.minimum(field_map.weight, np.median(field_map.weight[valid])), 0)
     weight = weight * surface.vertex_areas
-    graph = distance_graph(surface)
     direction = np.exp(1j * np.radians(np.where(valid, field_map.angle_deg, 0)))
-    angle = np.degrees(np.angle(Smoother(graph, sigma_mm).mean(direction, weight)))
-    eccentricity = Smoother(graph, 2 * sigma_mm).mean(field_map.eccentricity_deg, weight)
+    angle = np.degrees(np.angle(smoothers[0].mean(direction, weight)))
+    eccentricity = smoothers[1].mean(field_map.eccentricity_deg, weight)
     angle_steps = wrap_deg(corner_steps(surface, angle))
     ratio = jacobian(surface, corner_steps(surface, eccentricity), angle_steps)
     return np.where(valid, ratio, np.nan)

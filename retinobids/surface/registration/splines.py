@@ -52,7 +52,10 @@ class SplineLattice:
                 for basis, first, second in zip((self._x, self._y), own, other, strict=True)
             ]
         along_x, along_y = self._overlaps[own, other]
-        return along_x.T @ weight @ along_y
+        # A barrier against folds weighs only a few pixels.
+        used = np.asarray(weight.reshape(-1, *weight.shape[-2:]).any(axis=0))
+        rows, columns = (_span(np.asarray(used.any(axis=axis))) for axis in (1, 0))
+        return along_x[rows].T @ weight[..., rows, columns] @ along_y[columns]
 
     def factorise(self, stencils: np.ndarray) -> np.ndarray:
         """Return the Cholesky factor of the (2, 2) `stencils` that couple two fields."""
@@ -94,6 +97,10 @@ def _basis(pixels: int, pixel_mm: float, knot_mm: float) -> list[np.ndarray]:
     knots_mm = np.arange(-_DEGREE, spans + _DEGREE + 1) * knot_mm
     splines = BSpline(knots_mm, np.eye(spans + _DEGREE), _DEGREE)
     return [splines(np.arange(pixels) * pixel_mm, order) for order in range(3)]
+
+
+def _span(used: np.ndarray) -> slice:
+    return slice(used.argmax(), len(used) - used[::-1].argmax())
 
 
 def _overlap(own: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -1,10 +1,9 @@
 """Rigid alignment of images with one contrast, by inverse-compositional Gauss-Newton."""
 
 import numpy as np
-from nibabel.affines import apply_affine
 
 from retinobids.core.volume import Volume
-from retinobids.volume.grids import smoothed, within
+from retinobids.volume.grids import smoothed
 from retinobids.volume.registration.rigid import pose_jacobian, rigid_matrix
 from retinobids.volume.splines import SplineImage
 
@@ -57,9 +56,8 @@ class MatchTarget:
         """Return the (4, 4) map from the template's mm to `image`'s, and whether it converged."""
         spline, to_voxel, matrix = SplineImage.of(image), np.linalg.inv(image.affine), start
         for _ in range(_ITERATIONS):
-            indices = apply_affine(to_voxel @ matrix, self.points_mm)
-            seen = within(indices, image.shape, margin=-0.25)
-            values, expected = spline.at_voxels(indices) * seen, self._values * seen
+            values, seen = spline.under(to_voxel @ matrix, self.points_mm, margin=-0.25)
+            values, expected = values * seen, self._values * seen
             if seen.mean() < 0.2 or values.sum() <= 0:
                 return start, False
             residual = values * (expected.sum() / values.sum()) - expected
@@ -72,9 +70,9 @@ class MatchTarget:
 
     def correlation(self, image: Volume, matrix: np.ndarray) -> float:
         """Return how alike the template and `image` are under `matrix`, at the edges used."""
-        indices = image.to_voxel(apply_affine(matrix, self.points_mm))
-        seen = within(indices, image.shape, margin=-0.25)
-        values = SplineImage.of(image).at_voxels(indices[seen])
+        to_voxel = np.linalg.inv(image.affine) @ matrix
+        values, seen = SplineImage.of(image).under(to_voxel, self.points_mm, margin=-0.25)
+        values = values[seen]
         if seen.mean() < 0.2 or values.std() == 0 or self._values[seen].std() == 0:
             return 0.0
         return float(np.corrcoef(values, self._values[seen])[0, 1])
