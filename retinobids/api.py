@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from retinobids.core.areas import (
@@ -30,7 +31,7 @@ from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.config import load_settings
 from retinobids.io.derivatives.stored import StoredParticipant, list_participants, load_participant
 from retinobids.io.inputs.bundled import read_average_relief, read_cortex_model
-from retinobids.pipeline import levels
+from retinobids.pipeline import figures, levels
 from retinobids.pipeline.options import Level, Options
 from retinobids.pipeline.participant.analysis import analyse_participant
 from retinobids.pipeline.participant.prediction import apply_template
@@ -39,6 +40,7 @@ from retinobids.pipeline.participant.surfaces import load_t1w
 from retinobids.pipeline.planning.dataset import check_dataset
 from retinobids.pipeline.planning.participant import plan_participant
 from retinobids.pipeline.regions.region import Region, RegionInImage, find_region
+from retinobids.records.figures import CurveFigure, MapFigure
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.regions import RegionCriteria
 from retinobids.records.settings import Settings
@@ -67,9 +69,11 @@ __all__ = [
     "StoredParticipant",
     "VisualFieldMap",
     "analyse",
+    "curve_figure",
     "delineate",
     "list_participants",
     "load_participant",
+    "map_figure",
     "occipital_patch",
     "predict",
     "region",
@@ -77,6 +81,7 @@ __all__ = [
 ]
 
 Folder = str | PathLike[str]
+_Request = TypeVar("_Request")
 
 
 def run(bids_dir: Folder, output_dir: Folder, level: Level = "participant", **options: Any) -> None:
@@ -165,9 +170,51 @@ def region(
     return find_region(absolute_path(str(output_dir)), participant.removeprefix("sub-"), criteria)
 
 
+def map_figure(
+    output_dir: Folder,
+    participant: str,
+    maps: str | Sequence[str] = "polarangle",
+    *,
+    out: Folder | None = None,
+    force: bool = False,
+    **options: Any,
+) -> Figure:
+    """Return a matplotlib figure of a participant's maps, and save it as `out` if that is given.
+
+    `options` are the flags of `retinobids-figure`, such as ``surface="inflated"``,
+    ``limits=(0, 8)`` and ``thresholds={"snr": 3}``.
+    """
+    request = _checked(MapFigure, {"maps": maps, **options})
+    folder, label = absolute_path(str(output_dir)), participant.removeprefix("sub-")
+    return figures.map_figure(folder, label, request, _file(out), force=force)
+
+
+def curve_figure(
+    output_dir: Folder,
+    curves: str = "magnification",
+    *,
+    out: Folder | None = None,
+    force: bool = False,
+    **options: Any,
+) -> Figure:
+    """Return a figure of the group's ``magnification`` or ``size``, as `map_figure` does of maps.
+
+    ``by`` names a column of participants.tsv.
+    """
+    request = _checked(CurveFigure, {"curves": curves, **options})
+    return figures.curve_figure(absolute_path(str(output_dir)), request, _file(out), force=force)
+
+
+def _file(given: Folder | None) -> Path | None:
+    return None if given is None else absolute_path(str(given))
+
+
 def _options(bids_dir: Folder, output_dir: Folder, given: dict[str, Any]) -> Options:
-    known = declarations(Options)
+    return _checked(Options, {"bids_dir": bids_dir, "output_dir": output_dir, **given})
+
+
+def _checked(kind: type[_Request], given: dict[str, Any]) -> _Request:
+    known = declarations(kind)
     for name in given.keys() - known.keys():
         raise UsageError(name, "there is no such option", suggestion(name, known))
-    values: dict[str, Any] = {"bids_dir": bids_dir, "output_dir": output_dir, **given}
-    return Options(**values)
+    return kind(**given)

@@ -40,3 +40,4 @@ if grep "could not run" demo.log; then exit 1; fi  # Only a warning, but here it
 venv/bin/retinobids-stimulus demo/bids/code/retinobids.yaml stimuli --pixels 64 --duration 20
 venv/bin/retinobids-roi demo/derivatives --participant-label 01 --area V1 --out V1.nii.gz
 echo "Installed from $1 with the $2 dependencies, the demo ran both levels."
+venv/bin/retinobids-figure demo/derivatives --participant-label 01 --out angle.pdf

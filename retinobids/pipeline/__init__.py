@@ -1,3 +1,3 @@
 """The order of stages, and no maths. `levels.run` is the way in."""
 
-__all__ = ["demo", "levels", "options", "stimulus"]
+__all__ = ["demo", "figures", "levels", "options", "stimulus"]

@@ -1,6 +1,7 @@
 """The plan, the settings and the results: frozen data that the layers above pass around."""
 
 __all__ = [
+    "figures",
     "group",
     "imported",
     "participant",
@@ -10,4 +11,5 @@ __all__ = [
     "settings",
     "sources",
     "stages",
+    "study",
 ]

@@ -21,11 +21,16 @@ from retinobids.retinotopy.measurements.result import (
     CoverageRow,
     ExtendedRow,
     Measurements,
+    MeridianRow,
     ReliabilityRow,
     Row,
+    SummaryRow,
 )
 
 AREA_TABLE = "seg-visual_morph.tsv"
+BIN_TABLE = "seg-visual_desc-magnification_morph.tsv"
+MERIDIAN_TABLE = "seg-visual_desc-meridians_morph.tsv"
+SUMMARY_TABLE = "seg-visual_desc-summary_morph.tsv"
 Values = Mapping[str, Any]
 
 
@@ -38,15 +43,19 @@ def write_measurements(
     """Write the tables that have rows, each with the `sessions` or the template that it is of."""
     tables: list[tuple[str, type[Row], Sequence[Row]]] = [
         (AREA_TABLE, AreaRow, measurements.areas),
-        ("seg-visual_desc-magnification_morph.tsv", BinRow, measurements.bins),
+        (BIN_TABLE, BinRow, measurements.bins),
         ("seg-visual_desc-coverage_morph.tsv", CoverageRow, measurements.coverage),
         ("seg-visual_desc-reliability_morph.tsv", ReliabilityRow, measurements.reliability),
         ("seg-extended_morph.tsv", ExtendedRow, measurements.extended),
+        (MERIDIAN_TABLE, MeridianRow, measurements.meridians),
     ]
     named = {"sessions": name_sessions(sessions) or None}
     for ending, kind, rows in tables:
         if rows:
             _write(paths.anat(ending), _columns(kind), [vars(row) | named for row in rows])
+    if measurements.summary:
+        columns = {column.name: dict(column.metadata) for column in fields(SummaryRow)}
+        _write(paths.anat(SUMMARY_TABLE), columns, [vars(row) for row in measurements.summary])
     predicted: list[tuple[str, type[Row], Sequence[Row]]] = [
         ("", AreaRow, measurements.predicted_areas),
         ("_desc-magnification", BinRow, measurements.predicted_bins),

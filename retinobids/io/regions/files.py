@@ -1,4 +1,4 @@
-"""A region's files. They go where the user says, so only our own, unchanged ones are replaced."""
+"""Regions and figures go where the user says, so only our own, unchanged files are replaced."""
 
 import os
 import re
@@ -21,6 +21,7 @@ from retinobids.io.formats.files import read_json
 
 MASK_ENDINGS = (".nii.gz", ".nii")
 SURFACE_ENDINGS = (".label.gii", ".shape.gii", ".func.gii", ".label")
+FIGURE_ENDINGS = (".png", ".svg", ".pdf")
 _HEMI_IN_NAME = re.compile(r"(?:^|[._])(?:([lr])h|hemi-([LR])|([LR]))(?=[._])")
 
 # Writes one file, at the path that it is given.
@@ -88,7 +89,7 @@ def require_replaceable(paths: Iterable[Path], *, force: bool) -> None:
             if os.path.isdir(each):  # noqa: PTH112 (Path's tests raise on overlong names)
                 raise CannotCreateError(each, "it is a folder", "Name a file.")
             if os.path.lexists(each) and not force and not _is_ours(each, sidecar):
-                fault = "it exists, and is not as an earlier region left it"
+                fault = "it exists, and is not as retinobids left it"
                 raise CannotCreateError(each, fault, "Choose another name, or add --force.")
 
 
@@ -122,6 +123,8 @@ def write_region_files(files: Mapping[Path, Writer], about: Mapping[str, Any]) -
 
 def _sidecar(path: Path) -> Path:
     """Names such as ``lh.V1.label`` and ``ecc0.5.nii`` keep their other dots."""
+    if path.suffix in FIGURE_ENDINGS:  # One figure is often saved in several formats, in turn.
+        return path.with_name(f"{path.name}.json")
     ending = ending_of(path, (*MASK_ENDINGS, *SURFACE_ENDINGS, ".tsv"), "out")
     return path.with_name(path.name.removesuffix(ending) + ".json")
 

@@ -1,5 +1,7 @@
 """The measurements of a participant's areas."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from retinobids.core.areas import Delineation
@@ -9,8 +11,9 @@ from retinobids.records.stages import Prediction
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.measurements.hemisphere import MappedHemisphere, measure_hemisphere
 from retinobids.retinotopy.measurements.reliability import Repeat
-from retinobids.retinotopy.measurements.result import Measurements
+from retinobids.retinotopy.measurements.result import Measurements, SummaryRow
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
+from retinobids.retinotopy.measurements.summary import summarise
 
 # Magnification is fitted where templates rest on data, and not on their extrapolation.
 _PREDICTED_RANGE_DEG = (0.5, 12.0)
@@ -20,14 +23,33 @@ def measure_participant(result: ParticipantResult, settings: MeasurementSettings
     """Return the tables of both hemispheres' measured and predicted areas."""
     total = Measurements()
     if result.maps is not None:
-        for hemi in result.areas:
-            total += measure_hemisphere(_mapped(result, result.maps, hemi), settings)
+        hemispheres = [_mapped(result, result.maps, hemi) for hemi in result.areas]
+        for mapped in hemispheres:
+            total += measure_hemisphere(mapped, settings)
+        summary = summarise(total.areas, total.meridians)
+        for session in sorted({session for mapped in hemispheres for session in mapped.sessions}):
+            summary += _session_summary(hemispheres, session, settings)
+        total += Measurements(summary=summary)
     for hemi, predicted in result.prediction.items():
         own = measure_hemisphere(_predicted(result.cortices[hemi], predicted), settings)
         total += Measurements(
             predicted_areas=own.areas, predicted_bins=own.bins, predicted_extended=own.extended
         )
     return total
+
+
+def _session_summary(
+    hemispheres: list[MappedHemisphere], session: str, settings: MeasurementSettings
+) -> tuple[SummaryRow, ...]:
+    """Measure a session's own maps and labels, so that its rows owe nothing to the others'."""
+    total = Measurements()
+    for pooled in hemispheres:
+        own = pooled.sessions.get(session)
+        if own is not None and own.delineation is not None:
+            alone = replace(pooled, field_map=own.field_map, delineation=own.delineation)
+            alone = replace(alone, prf_size_deg=None, halves=(), sessions={})
+            total += measure_hemisphere(alone, settings)
+    return summarise(total.areas, total.meridians, f"ses-{session}")
 
 
 def _predicted(cortex: Cortex, predicted: Prediction) -> MappedHemisphere:

@@ -1,3 +1,3 @@
 """Regions of interest, from a participant's stored results."""
 
-__all__ = ["region"]
+__all__ = ["region", "selection"]

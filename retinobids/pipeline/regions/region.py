@@ -249,12 +249,17 @@ class Region(SurfaceRegion):
         return RegionInImage(None, {"SpatialReference": path.as_uri()}, path, series)
 
 
-def find_region(output_dir: Path, label: str, criteria: RegionCriteria) -> Region:
-    """Return the part of a participant's cortex that meets `criteria`."""
+def open_participant(output_dir: Path, label: str) -> StoredParticipant:
+    """Return a participant's results, or say whose there are."""
     known = list_participants(require_folder(output_dir, "OUTPUT_DIR"))
     if label not in known:
         raise NoMatchError(output_dir, f"it holds no sub-{label}", suggestion(label, known))
-    stored = load_participant(output_dir, label)
+    return load_participant(output_dir, label)
+
+
+def find_region(output_dir: Path, label: str, criteria: RegionCriteria) -> Region:
+    """Return the part of a participant's cortex that meets `criteria`."""
+    stored = open_participant(output_dir, label)
     found = select_vertices(stored, criteria)
     sizes = (
         f"{area:,.0f} mm² on the {HEMI_NAMES[h]}" for h, area in found.surface_area_mm2.items()

@@ -72,7 +72,7 @@ def _in_areas(stored: StoredParticipant, criteria: RegionCriteria) -> dict[Hemi,
     known = {name for table in tables.values() for name in table}
     inside = {h: np.zeros_like(next(iter(table.values()))) for h, table in tables.items()}
     absent = []
-    for name in _stored_names(criteria.areas, known):
+    for name in stored_names(criteria.areas, known):
         for hemi, table in tables.items():
             if name in table and table[name].any():
                 inside[hemi] |= table[name]
@@ -88,7 +88,7 @@ def _in_areas(stored: StoredParticipant, criteria: RegionCriteria) -> dict[Hemi,
     return inside
 
 
-def _stored_names(asked: tuple[str, ...], known: set[str]) -> list[str]:
+def stored_names(asked: tuple[str, ...], known: set[str]) -> list[str]:
     """Return names as the label tables spell them; V2 stands for V2v and V2d."""
     wholes = {name[:-1] for name in known if name.endswith("v") and f"{name[:-1]}d" in known}
     parts = {name.lower(): [f"{name}v", f"{name}d"] for name in wholes}

@@ -65,15 +65,18 @@ class Plate:
     wide: bool = False
 
 
+def house_settings() -> dict[Any, Any]:
+    """Return all of matplotlib's settings, as the reports have them."""
+    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+    return defaults | STYLE
+
+
 def house_style(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Draw in the reports' style, whatever the user's matplotlibrc says."""
 
     @wraps(function)
     def styled(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        defaults: dict[Any, Any] = {
-            key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"
-        }
-        with matplotlib.rc_context(defaults | STYLE):
+        with matplotlib.rc_context(house_settings()):
             return function(*args, **kwargs)
 
     return styled

@@ -22,7 +22,7 @@ class MeshRaster:
         size = np.array([extent[1] - extent[0], extent[3] - extent[2]])
         self.columns, self.rows = np.ceil(size / size.max() * SIDE_PIXELS).astype(int).tolist()
         in_pixels = (mesh.vertices - extent[::2]) / size * [self.columns, self.rows] - 0.5
-        self._weights = _pixel_weights(in_pixels, mesh.faces, self.columns, self.rows)
+        self._weights = pixel_weights(in_pixels, mesh.faces, self.columns, self.rows)
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """Return (p, ...) `values` as (rows, columns, ...), bottom row first; 0 off the mesh."""
@@ -53,7 +53,7 @@ class FlatCanvas(MeshRaster):
         shown = np.ones(len(patch.indices), bool)
         if focus is not None and focus[patch.indices].sum() >= 3:
             shown = focus[patch.indices]
-        self._rotation = _upright(patch.mesh.vertices[shown], self.folded.vertices[shown, 2])
+        self._rotation = upright(patch.mesh.vertices[shown], self.folded.vertices[shown, 2])
         points = self.turn(patch.mesh.vertices)
         low = np.maximum(points[shown].min(0) - FOCUS_MARGIN_MM, points.min(0))
         high = np.minimum(points[shown].max(0) + FOCUS_MARGIN_MM, points.max(0))
@@ -75,17 +75,20 @@ class FlatCanvas(MeshRaster):
         self.paint(axes, colormap((values[self.indices] - limits[0]) / (limits[1] - limits[0])))
 
 
-def _upright(flat_mm: np.ndarray, height_mm: np.ndarray) -> np.ndarray:
+def upright(flat_mm: np.ndarray, height_mm: np.ndarray) -> np.ndarray:
     """Return the rotation that points the mean slope of `height_mm` upwards."""
     x, y = np.linalg.lstsq(flat_mm - flat_mm.mean(0), height_mm - height_mm.mean())[0]
     turn = np.arctan2(x, y)
     return np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
 
 
-def _pixel_weights(
-    points: np.ndarray, faces: np.ndarray, columns: int, rows: int
+def pixel_weights(
+    points: np.ndarray, faces: np.ndarray, columns: int, rows: int, depth: np.ndarray | None = None
 ) -> sparse.csr_array:
-    """Return the (pixels, p) barycentric weights, trying each pixel of each face's box."""
+    """Return the (pixels, p) barycentric weights, trying each pixel of each face's box.
+
+    Where faces overlap, a pixel shows the one whose (p,) `depth` is least there.
+    """
     corners = (points @ [1, 1j])[faces.T]
     low = np.maximum(np.ceil(points[faces.T].min(axis=0)), 0).astype(int)
     high = np.minimum(np.floor(points[faces.T].max(axis=0)), [columns - 1, rows - 1]).astype(int)
@@ -100,6 +103,8 @@ def _pixel_weights(
     with np.errstate(divide="ignore", invalid="ignore"):
         weights = areas / areas.sum(axis=0)
     inside = np.flatnonzero((weights >= -1e-9).all(axis=0))
+    if depth is not None:
+        inside = inside[np.argsort((weights[:, inside] * depth[faces[face[inside]].T]).sum(axis=0))]
     # A pixel on an edge lies in two faces, and takes the first.
     pixel, first = np.unique((y * columns + x)[inside], return_index=True)
     kept = inside[first]

@@ -1,3 +1,13 @@
 """Numbers for each visual area: size, magnification, coverage and reliability."""
 
-__all__ = ["coverage", "hemisphere", "quality", "reliability", "result", "settings", "statistics"]
+__all__ = [
+    "coverage",
+    "curves",
+    "hemisphere",
+    "quality",
+    "reliability",
+    "result",
+    "settings",
+    "statistics",
+    "summary",
+]

@@ -14,6 +14,7 @@ from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
 from retinobids.retinotopy.measurements import magnification
+from retinobids.retinotopy.measurements.meridians import measure_meridians
 from retinobids.retinotopy.measurements.reliability import Repeat, compare_repeats
 from retinobids.retinotopy.measurements.result import (
     SPLIT_HALF,
@@ -56,7 +57,8 @@ class MappedHemisphere:
 def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) -> Measurements:
     """Return the hemisphere's tables. An area that was not found has a row without values."""
     cortex, labels = mapped.cortex, mapped.delineation.visual_labels
-    samples = sample_cortex(cortex.midthickness, _completed(mapped), cortex.hemi, labels > 0)
+    completed = _completed(mapped)
+    samples = sample_cortex(cortex.midthickness, completed, cortex.hemi, labels > 0)
     range_deg = mapped.range_deg or _spanned_range_deg(samples.where(mapped.delineation.labels > 0))
     rim_share = (
         magnification.PHASE_RIM_SHARE if mapped.phase_encoded else magnification.MODEL_RIM_SHARE
@@ -99,7 +101,15 @@ def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) 
         )
     if samples.vertex.size and not band_mapped:
         total += Measurements(findings=(_band_note(band_deg),))
-    return total
+    meridians = measure_meridians(
+        cortex,
+        mapped.delineation.all_labels,
+        mapped.field_map,
+        completed.eccentricity_deg,
+        total.areas,
+        edges_deg,
+    )
+    return total + Measurements(meridians=meridians)
 
 
 def _extended(cortex: Cortex, found: Delineation) -> tuple[ExtendedRow, ...]:

@@ -3,7 +3,7 @@
 NaN stands for a value that the data do not give.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from math import nan
 from typing import Any
 
@@ -11,6 +11,8 @@ from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
 
 SPLIT_HALF = "split-half"
+POOLED, BOTH = "pooled", "both"
+WHOLE_AREAS = {"V2": ("V2v", "V2d"), "V3": ("V3v", "V3d")}
 
 
 def column(description: str, units: str | None = None, default: object = nan) -> Any:
@@ -139,6 +141,56 @@ class ExtendedRow(Row):
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class MeridianRow(Row):
+    """One wedge of V1, V2 or V3 in one hemisphere."""
+
+    meridian: str = column("upper or lower (vertical), or horizontal")
+    half_width_deg: float = column(
+        "How far the wedge reaches to each side of the meridian. A hemisphere holds one side of a "
+        "vertical meridian, and both sides of its horizontal one",
+        "deg",
+    )
+    surface_area_mm2: float = column(
+        "Mid-thickness area that represents the wedge within the eccentricity band; n/a if a "
+        "border or the band's area is missing",
+        "mm^2",
+    )
+
+
+def _as_in_areas(name: str) -> Any:
+    return field(default=nan, metadata=next(f.metadata for f in fields(AreaRow) if f.name == name))
+
+
+def _wedge(meridian: str) -> Any:
+    return column(f"Area in the band within 25 degrees of the {meridian} meridian", "mm^2")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SummaryRow:
+    """One area or whole area, of one hemisphere or both, in one session or all."""
+
+    session: str = column(f"{POOLED}, or ses-<label> for the maps and labels of that session alone")
+    hemi: str = column(f"Hemisphere: L, R, or {BOTH} together")
+    name: str = column("Visual area; V2 and V3 are their ventral and dorsal parts together")
+    edited: bool = column("Whether any of the labels are the user's corrections", default=False)
+    surface_area_mm2: float = _as_in_areas("surface_area_mm2")
+    white_area_mm2: float = _as_in_areas("white_area_mm2")
+    pial_area_mm2: float = _as_in_areas("pial_area_mm2")
+    band_area_mm2: float = _as_in_areas("band_area_mm2")
+    band_inner_deg: float = _as_in_areas("band_inner_deg")
+    band_outer_deg: float = _as_in_areas("band_outer_deg")
+    upper_25deg_mm2: float = _wedge("upper vertical")
+    lower_25deg_mm2: float = _wedge("lower vertical")
+    horizontal_25deg_mm2: float = _wedge("horizontal")
+    magnification_3deg_mm_per_deg: float = _as_in_areas("magnification_3deg_mm_per_deg")
+    prf_size_intercept_deg: float = _as_in_areas("prf_size_intercept_deg")
+    prf_size_slope: float = _as_in_areas("prf_size_slope")
+    field_coverage: float = _as_in_areas("field_coverage")
+    mapped_fraction: float = _as_in_areas("mapped_fraction")
+    inferred_fraction: float = _as_in_areas("inferred_fraction")
+
+
 @dataclass(frozen=True)
 class Measurements:
     """The tables of one hemisphere or of both, which `+` joins."""
@@ -152,6 +204,8 @@ class Measurements:
     predicted_areas: tuple[AreaRow, ...] = ()
     predicted_bins: tuple[BinRow, ...] = ()
     predicted_extended: tuple[ExtendedRow, ...] = ()
+    meridians: tuple[MeridianRow, ...] = ()
+    summary: tuple[SummaryRow, ...] = ()
 
     def __add__(self, other: "Measurements") -> "Measurements":
         joined = {name: rows + getattr(other, name) for name, rows in vars(self).items()}

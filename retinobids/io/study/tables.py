@@ -1,0 +1,129 @@
+"""The tables of a study: read from each participant, and written for the group."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from decimal import Decimal
+from math import nan
+from pathlib import Path
+from typing import Any, TypeVar
+
+from retinobids.core.errors import InputError, MissingInputError
+from retinobids.io.derivatives.measurements import (
+    AREA_TABLE,
+    BIN_TABLE,
+    MERIDIAN_TABLE,
+    SUMMARY_TABLE,
+)
+from retinobids.io.derivatives.stored import RERUN, StoredParticipant
+from retinobids.io.formats.tables import read_table
+from retinobids.io.formats.writers import write_table
+from retinobids.records.study import Study
+from retinobids.retinotopy.measurements.curves import EVERYONE, CurveRow
+from retinobids.retinotopy.measurements.result import (
+    AreaRow,
+    BinRow,
+    Measurements,
+    MeridianRow,
+    SummaryRow,
+)
+
+CURVE_TABLE = "seg-visual_desc-curves_morph.tsv"
+_FORMULA_STARTS = tuple("=+-@")
+_OUR_COLUMNS = {EVERYONE, *(each.name for each in (*fields(SummaryRow), *fields(MeridianRow)))}
+
+Kind = TypeVar("Kind", AreaRow, BinRow, CurveRow, MeridianRow, SummaryRow)
+
+
+def read_measurements(stored: StoredParticipant) -> Measurements:
+    """Return those of a participant's areas, bins, meridians and summary that were written."""
+
+    def rows(ending: str, kind: type[Kind]) -> tuple[Kind, ...]:
+        path = stored.paths.anat(ending)
+        return _read_rows(path, kind, RERUN) if stored.holds(path) else ()
+
+    return Measurements(
+        areas=rows(AREA_TABLE, AreaRow),
+        bins=rows(BIN_TABLE, BinRow),
+        meridians=rows(MERIDIAN_TABLE, MeridianRow),
+        summary=rows(SUMMARY_TABLE, SummaryRow),
+    )
+
+
+def read_curves(output_dir: Path) -> tuple[CurveRow, ...]:
+    """Return the curves that the group level stored."""
+    path, remedy = output_dir / "group" / CURVE_TABLE, "Run the group level into this folder."
+    if not path.is_file():
+        raise MissingInputError(output_dir, "it holds no curves of a group", remedy)
+    return _read_rows(path, CurveRow, remedy)
+
+
+def joinable(columns: Mapping[str, Mapping[str, str]]) -> dict[str, Mapping[str, str]]:
+    """Put ``participant_`` before each name that is ours too, or that a spreadsheet would run."""
+    renamed: dict[str, Mapping[str, str]] = {}
+    for name, cells in columns.items():
+        if name.lower() in _OUR_COLUMNS or name.startswith(_FORMULA_STARTS):
+            while name in columns or name in renamed:
+                name = f"participant_{name}"
+        renamed[name] = cells
+    return renamed
+
+
+def write_study(group_folder: Path, study: Study) -> None:
+    """Write everyone's summary and meridians beside their columns, and the group's curves."""
+    people = study.measurements
+    summary = {label: each.summary for label, each in people.items()}
+    _write_joined(group_folder / SUMMARY_TABLE, SummaryRow, summary, study.columns)
+    meridians = {label: each.meridians for label, each in people.items()}
+    _write_joined(group_folder / MERIDIAN_TABLE, MeridianRow, meridians, study.columns)
+    if study.curves:
+        about = {each.name: dict(each.metadata) for each in fields(CurveRow)}
+        rows = (list(vars(row).values()) for row in study.curves)
+        write_table(group_folder / CURVE_TABLE, list(about), rows, about)
+
+
+def _write_joined(
+    path: Path,
+    kind: type[SummaryRow | MeridianRow],
+    rows: Mapping[str, Sequence[SummaryRow | MeridianRow]],
+    columns: Mapping[str, Mapping[str, str]],
+) -> None:
+    about = {
+        "participant_id": {"Description": "The participant, as sub-<label>"},
+        **{each.name: dict(each.metadata) for each in fields(kind)},
+        **{name: {"Description": "From the dataset's participants.tsv"} for name in columns},
+    }
+    joined = []
+    for label, own in rows.items():
+        theirs = [_cell(cells.get(label)) for cells in columns.values()]
+        joined += [[f"sub-{label}", *vars(row).values(), *theirs] for row in own]
+    if joined:
+        write_table(path, list(about), joined, about)
+
+
+def _cell(text: str | None) -> str | Decimal | None:
+    """A signed number keeps all its digits, and is not marked as text that starts a formula."""
+    is_signed = text and re.fullmatch(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", text)
+    return Decimal(is_signed[0]) if is_signed else text
+
+
+def _read_rows(path: Path, kind: type[Kind], remedy: str) -> tuple[Kind, ...]:
+    """A column that an earlier release did not write keeps its default."""
+    types = {each.name: each.type for each in fields(kind)}
+    try:
+        return tuple(
+            kind(**{name: _value(row[name], types[name]) for name in types.keys() & row.keys()})
+            for row in read_table(path)
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(path, f"is damaged or was changed ({error})", remedy) from error
+
+
+def _value(text: str, kind: Any) -> Any:
+    if kind is float:
+        return nan if text == "n/a" else float(text)
+    if kind is bool:
+        return text.lower() == "true"
+    if kind is int:
+        return int(text)
+    return text[1:] if text[:1] == "'" and text[1:].startswith(_FORMULA_STARTS) else text

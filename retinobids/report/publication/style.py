@@ -1,0 +1,40 @@
+"""What journals ask of a figure: a sans-serif face, black text and embedded, editable fonts."""
+
+import io
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from retinobids.report.drawing.figure import house_settings
+
+MM_PER_INCH = 25.4
+POINTS_PER_INCH = 72
+_STYLE: dict[Any, Any] = {
+    **dict.fromkeys(
+        ("text.color", "axes.edgecolor", "axes.labelcolor", "xtick.color", "ytick.color"), "black"
+    ),
+    **dict.fromkeys(("axes.linewidth", "xtick.major.width", "ytick.major.width"), 0.5),
+    **dict.fromkeys(("xtick.major.size", "ytick.major.size", "xtick.major.pad"), 2),
+    "axes.titlesize": "medium",
+    "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],
+    "image.composite_image": False,
+    "lines.linewidth": 1.0,
+    # TrueType. Publishers refuse the default, Type 3.
+    "pdf.fonttype": 42,
+}
+# Without a date, the same figure gives the same bytes.
+_METADATA: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+
+def journal_style(font_size_pt: float) -> AbstractContextManager[None]:
+    """Return the context in which a figure is drawn and saved."""
+    return matplotlib.rc_context(house_settings() | _STYLE | {"font.size": font_size_pt})
+
+
+def figure_bytes(figure: Figure, kind: str) -> bytes:
+    """Return `figure` as a ``png``, ``svg`` or ``pdf`` file, at its own size and resolution."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format=kind, metadata=_METADATA.get(kind))
+    return stream.getvalue()

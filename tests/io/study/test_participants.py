@@ -1,0 +1,60 @@
+import pytest
+
+from retinobids.core.errors import InputError
+from retinobids.io.formats.tables import read_table
+from retinobids.io.study.participants import read_participants
+from retinobids.io.study.tables import joinable, write_study
+from retinobids.records.study import Study
+from retinobids.retinotopy.measurements.result import Measurements, SummaryRow
+
+CLEAN = "participant_id\tGroup\tage\nsub-01\tcontrôle\t27.5\nsub-02\tpatient\tn/a\n"
+COLUMNS = {"Group": {"01": "contrôle", "02": "patient"}, "age": {"01": "27.5"}}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode(),
+        CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("\t", ";").replace(".", ",").encode("cp1252"),
+        CLEAN.replace("\t", ", ").encode(),
+        CLEAN.replace("\tn/a", "").replace("sub-", "").encode(),
+        CLEAN.replace("\n", "\t\t\n\n").replace("n/a", "NA").encode(),
+        f"Our cohort\n\n{CLEAN}sub-02\tpatient\tn/a".encode(),
+    ],
+)
+def test_every_way_of_saving_gives_the_same_columns(tmp_path, content):
+    (tmp_path / "participants.tsv").write_bytes(content)
+    assert read_participants(tmp_path / "participants.tsv") == (["01", "02"], COLUMNS)
+
+
+@pytest.mark.parametrize(
+    ("text", "fault"),
+    [
+        (CLEAN + "sub-02\tcontrol\t30\n", "line 4 lists sub-02 again"),
+        (CLEAN + "sub-03 control 30\n", "line 4 has 'sub-03 control 30'"),
+        (CLEAN + "sub-03\t\tcontrol\t30\n", "line 4 has a value in a column without a name"),
+        (CLEAN.replace("Group", "age"), "two columns are named 'age'"),
+        (CLEAN.replace("participant_id", "subject"), "no column participant_id"),
+    ],
+)
+def test_what_is_ambiguous_is_named(tmp_path, text, fault):
+    (tmp_path / "participants.tsv").write_text(text)
+    with pytest.raises(InputError, match=fault):
+        read_participants(tmp_path / "participants.tsv")
+
+
+def test_joined_cells_keep_their_digits_and_stay_text(tmp_path):
+    cells = {"name": "=1+1", "dioptres": "-1.2345678", "code": "007", "@home": "yes"}
+    columns = joinable({name: {"01": text} for name, text in cells.items()})
+    own = Measurements(summary=(SummaryRow(session="pooled", hemi="L", name="V1"),))
+    write_study(tmp_path, Study({"01": own, "02": own}, columns))
+    first, second = read_table(tmp_path / "seg-visual_desc-summary_morph.tsv")
+    assert list(first.items())[-4:] == [
+        ("participant_name", "'=1+1"),
+        ("dioptres", "-1.2345678"),
+        ("code", "007"),
+        ("participant_@home", "yes"),
+    ]
+    assert (first["name"], second["participant_id"], second["code"]) == ("V1", "sub-02", "n/a")
