@@ -6,6 +6,7 @@ from matplotlib.colors import Colormap
 from scipy import sparse
 
 from retinobids.core.areas import FlatPatch
+from retinobids.core.compiled import compiled
 from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.report.drawing.shading import fold_greys
@@ -89,25 +90,42 @@ def pixel_weights(
 
     Where faces overlap, a pixel shows the one whose (p,) `depth` is least there.
     """
-    corners = (points @ [1, 1j])[faces.T]
-    low = np.maximum(np.ceil(points[faces.T].min(axis=0)), 0).astype(int)
-    high = np.minimum(np.floor(points[faces.T].max(axis=0)), [columns - 1, rows - 1]).astype(int)
-    width, height = np.maximum(high - low + 1, 0).T
-    counts = width * height
-    face = np.repeat(np.arange(len(faces)), counts)
-    rank = np.arange(len(face)) - (np.cumsum(counts) - counts)[face]
-    x, y = low[face, 0] + rank % width[face], low[face, 1] + rank // width[face]
+    depth = np.zeros(len(points)) if depth is None else depth
+    points, depth = (np.ascontiguousarray(each, np.float64) for each in (points, depth))
+    face_of, weights = np.full((rows, columns), -1), np.zeros((rows, columns, 3), np.float32)
+    _rasterise(points, np.ascontiguousarray(faces, np.int32), depth, face_of, weights)
+    covered = face_of >= 0
+    starts = np.r_[0, 3 * np.cumsum(covered)]
+    entries = weights[covered].ravel(), faces[face_of[covered]].ravel(), starts
+    return sparse.csr_array(entries, shape=(rows * columns, len(points)))
 
-    spokes = corners[:, face] - (x + 1j * y)
-    areas = np.array([(spokes[k - 2].conj() * spokes[k - 1]).imag for k in range(3)])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        weights = areas / areas.sum(axis=0)
-    inside = np.flatnonzero((weights >= -1e-9).all(axis=0))
-    if depth is not None:
-        inside = inside[np.argsort((weights[:, inside] * depth[faces[face[inside]].T]).sum(axis=0))]
-    # A pixel on an edge lies in two faces, and takes the first.
-    pixel, first = np.unique((y * columns + x)[inside], return_index=True)
-    kept = inside[first]
-    entries = np.repeat(pixel, 3), faces[face[kept]].ravel()
-    shape = (rows * columns, len(points))
-    return sparse.csr_array((weights[:, kept].T.ravel().astype(np.float32), entries), shape=shape)
+
+@compiled
+def _rasterise(
+    points: np.ndarray,
+    faces: np.ndarray,
+    depth: np.ndarray,
+    face_of: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    rows, columns = face_of.shape
+    nearest = np.full((rows, columns), np.inf)
+    for face in range(len(faces)):
+        a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
+        ax, bx, cx = points[a, 0], points[b, 0], points[c, 0]
+        ay, by, cy = points[a, 1], points[b, 1], points[c, 1]
+        area = (bx - ax) * (cy - ay) - (by - ay) * (cx - ax)
+        if not abs(area) > 0:
+            continue
+        left, right = max(np.ceil(min(ax, bx, cx)), 0), min(max(ax, bx, cx) + 1, columns)
+        low, high = max(np.ceil(min(ay, by, cy)), 0), min(max(ay, by, cy) + 1, rows)
+        for y in range(int(low), int(high)):
+            for x in range(int(left), int(right)):
+                second = ((x - ax) * (cy - ay) - (y - ay) * (cx - ax)) / area
+                third = ((bx - ax) * (y - ay) - (by - ay) * (x - ax)) / area
+                first = 1 - second - third
+                here = first * depth[a] + second * depth[b] + third * depth[c]
+                # A pixel on an edge lies in two faces, and takes the first.
+                if min(first, second, third) >= -1e-9 and here < nearest[y, x]:
+                    nearest[y, x], face_of[y, x] = here, face
+                    weights[y, x, 0], weights[y, x, 1], weights[y, x, 2] = first, second, third

@@ -117,10 +117,7 @@ def measure_orientation(
         measured["ipsilateral_share"] = areas[np.abs(angle) > 100].sum() / areas.sum()
     edges = edges[np.isfinite((eccentricity + expected_eccentricity)[edges]).all(axis=1)]
     if len(edges):
-        from scipy.stats import rankdata  # Half a second to import, which a rerun is spared.
-
-        ranks = rankdata(eccentricity, nan_policy="omit")
-        measured["grows_forwards"] = _correlation(ranks, expected_eccentricity)
+        measured["grows_forwards"] = _correlation(_ranks(eccentricity), expected_eccentricity)
         measured["eccentricity_seam"] = _seam(eccentricity[edges])
     return Orientation(**{name: round(float(value), 3) for name, value in measured.items()})
 
@@ -204,6 +201,13 @@ def _correlation(values: np.ndarray, expected: np.ndarray) -> float:
         return np.nan
     first, second = (each[known] - each[known].mean() for each in (values, expected))
     return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Return mean ranks, and NaN for NaN. `scipy.stats` would take half a second to import."""
+    ordered = np.sort(values)
+    ranks = (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right")) / 2
+    return np.where(np.isnan(values), np.nan, ranks)
 
 
 def _seam(edge_eccentricities_deg: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 from retinobids.retinotopy.assignment.codes import Code, code_of, in_code
 from retinobids.retinotopy.haemodynamics import Hrf
@@ -69,12 +69,16 @@ def designs(stimuli: Sequence[RunStimulus], durations_s: Sequence[float]) -> lis
     for stimulus, times_s, movie in zip(stimuli, clocks_s, _movies(stimuli, clocks_s), strict=True):
         sweeps = [_sweeps(sweeps_of(stimulus), code, times_s) for code in codes]
         presence = np.column_stack([_shown(block, times_s) for block in stimulus])
-        features, presence = (
-            signal.fftconvolve(drive, kernel, axes=0)[: len(times_s)]
-            for drive in (np.hstack([*sweeps, movie]), presence)
-        )
-        result.append(Design(times_s, features, presence))
+        features = np.hstack([*sweeps, movie])
+        result.append(Design(times_s, _convolved(features, kernel), _convolved(presence, kernel)))
     return result
+
+
+def _convolved(drive: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """Return the response of each column. `scipy.signal` would take most of a second to import."""
+    size = fft.next_fast_len(len(drive) + len(kernel))
+    spectrum = fft.rfft(drive, size, axis=0) * fft.rfft(kernel, size, axis=0)
+    return fft.irfft(spectrum, size, axis=0)[: len(drive)]
 
 
 def _shown(block: Wedge | Ring | Apertures, times_s: np.ndarray) -> np.ndarray:
