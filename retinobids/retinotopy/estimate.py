@@ -9,6 +9,7 @@ import numpy as np
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap
+from retinobids.retinotopy.curves.result import FittedSeries
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.screening.verdicts import RunVerdict
 
@@ -58,6 +59,8 @@ class MapEstimate:
         For phases, unless opposite directions measured the haemodynamic delay.
     hrf, hrf_estimated
         For receptive fields, the haemodynamic response and whether it is the participant's own.
+    series
+        What was measured around the maps, and its fit.
     metrics
         Plain values for the quality file.
     """
@@ -70,5 +73,6 @@ class MapEstimate:
     assumed_delay_s: float | None = None
     hrf: Hrf | None = None
     hrf_estimated: bool = False
+    series: FittedSeries | None = None
     findings: tuple[Finding, ...] = ()
     metrics: Mapping[str, Any] = field(default_factory=dict)

@@ -38,6 +38,12 @@ class Hrf:
         )
         return (first - self.undershoot * second) / (1 - self.undershoot)
 
+    def impulse_response(self) -> np.ndarray:
+        """Return (2, k): times in seconds, and the response to a brief stimulus over its peak."""
+        times_s = np.linspace(0, 32, 321)
+        response = self.step_response(times_s + 0.05) - self.step_response(times_s - 0.05)
+        return np.array([times_s, response / response.max()])
+
     def delay_s(self, period_s: float) -> float:
         """Return the lag behind a sinusoid, which the undershoot shortens at long periods."""
         edges_s = np.linspace(0, SUPPORT_IN_PEAKS * self.peak_s, 1024)

@@ -3,11 +3,17 @@
 import io
 import shutil
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from PIL import Image
 
+from retinobids.pipeline.participant.measurements import measure_participant
+from retinobids.records.settings import Settings
+from retinobids.report.participant.page import participant_page
+from retinobids.retinotopy.curves.result import FittedSeries
+from retinobids.retinotopy.haemodynamics import Hrf
 from tests.support.reports import (
     MARKUP,
     group_html,
@@ -55,7 +61,8 @@ def opened(browser, folder, html, viewport, first_script=""):
 
 
 def surface_pixels(page):
-    return np.asarray(Image.open(io.BytesIO(page.locator("canvas").screenshot())).convert("RGB"))
+    picture = page.locator("#viewer .overlay").screenshot()
+    return np.asarray(Image.open(io.BytesIO(picture)).convert("RGB"))
 
 
 def readout(page):
@@ -78,7 +85,7 @@ def test_the_viewer_shows_and_reads_the_maps(browser, tmp_path):
             v1 = np.argwhere((blue < 8) & (np.abs(green - red * 0x5E / 0xD5) < 4) & (red > 80))
             assert len(v1) > 1000
             y, x = v1[np.linalg.norm(v1 - v1.mean(axis=0), axis=1).argmin()].tolist()
-            page.click("canvas", position={"x": x, "y": y})
+            page.click("#viewer .overlay", position={"x": x, "y": y})
             values, field = readout(page), result.maps.hemispheres[hemi].visual_field
             vertex = int(values["Vertex"])
             assert (values["Areas"], result.areas[hemi].delineation.labels[vertex]) == ("V1", 1)
@@ -93,6 +100,82 @@ def test_the_viewer_shows_and_reads_the_maps(browser, tmp_path):
         snr = result.maps.hemispheres["R"].extras["snr"][result.areas["R"].patch.indices]
         assert int(viewer.get_attribute("data-coloured")) == (snr >= 8).sum()
         assert (surface_pixels(page) != before).any(axis=2).sum() > 1000
+        page.fill("input[name=threshold]", "10.4")
+        assert page.inner_text("output[name=threshold]") == "10.4"
+        # The scale is logarithmic, from 0.5 to 10 degrees.
+        ticks = {tick.text_content(): tick for tick in page.locator(".legend text").all()}
+        for degrees in (1, 2, 8):
+            place = (float(ticks[f"{degrees}°"].get_attribute("x")) - 12) / 216
+            assert 0.5 * 20**place == pytest.approx(degrees, 0.01)
+        assert {"V1", "V2v", "V3A"} <= {*page.get_attribute(".overlay", "aria-label").split(", ")}
+
+
+def with_series(result):
+    """Return the result with random series, and a stimulus in the upper left of the field."""
+    rng, count = np.random.default_rng(0), result.cortices["L"].white.vertex_count
+    apertures = np.zeros((60, 16, 16), bool)
+    apertures[:, :8, :8] = True
+    series = FittedSeries(
+        names=(MARKUP, "second"),
+        stimulus=np.repeat([0, 1], 30),
+        times_s=np.tile(2.0 * np.arange(30), 2),
+        measured=rng.normal(0, 2, (50, 60)),
+        fitted=rng.normal(0, 1, (50, 60)),
+        fields_deg=np.tile([5.0, 4.0, 1.0], (50, 1)),
+        rows=dict.fromkeys("LR", np.arange(count) % 50),
+        distances_mm=dict.fromkeys("LR", np.full(count, 2.5)),
+        apertures=apertures,
+        radius_deg=10.0,
+        hrf=Hrf().impulse_response(),
+    )
+    return replace(result, maps=replace(result.maps, series=series))
+
+
+def plotted(page, kind):
+    """Return a curve's values, read off the plot's own axis."""
+    labels = page.locator(".plots text[text-anchor=end]").all()
+    axis = [(float(t.get_attribute("y")) - 4, float(t.text_content()[:-1])) for t in labels]
+    paths = [path.get_attribute("d")[1:] for path in page.locator(f".plots .{kind}").all()]
+    heights = [float(point.split(",")[1]) for path in paths for point in path.split("L")]
+    return np.polyval(np.polyfit(*np.transpose(axis), 1), heights)
+
+
+@pytest.mark.slow
+def test_the_viewer_plots_the_series_and_leaves_the_page_its_scrolling(browser, tmp_path):
+    result, settings = with_series(mapped_participant()), Settings()
+    html = participant_page(result, measure_participant(result, settings.measurements), settings)
+    with opened(browser, tmp_path, html, LAPTOP) as page:
+        height = page.evaluate("document.documentElement.scrollHeight")
+        page.click("nav >> text=Explore")
+        page.wait_for_selector("#viewer[data-state=ready]")
+        assert page.evaluate("document.documentElement.scrollHeight") == height
+
+        first = readout(page)["Vertex"]
+        page.click("#viewer .overlay", position={"x": 380, "y": 290})
+        assert readout(page)["Vertex"] != first
+        own = result.maps.series.at("L", int(readout(page)["Vertex"]))
+        assert plotted(page, "measured") == pytest.approx(own.measured, abs=0.07)
+        assert plotted(page, "fitted") == pytest.approx(own.fitted, abs=0.07)
+        assert "2.5 mm along the cortex" in page.inner_text(".about")
+        field = np.asarray(Image.open(io.BytesIO(page.locator(".field canvas").screenshot())))
+        for colour, place_deg in (((213, 94, 0), (5, 4)), ((170, 180, 190), (-5, 5))):
+            row, column = np.argwhere((field[..., :3] == colour).all(axis=2)).mean(axis=0)
+            found_deg = 24 * (np.array([column, row]) / len(field) - 0.5) * [1, -1]
+            assert found_deg == pytest.approx(place_deg, abs=0.4)
+
+        before = surface_pixels(page)
+        page.click("[name=in]")
+        assert (surface_pixels(page) != before).mean() > 0.05
+        page.click("[name=reset]")
+        assert (surface_pixels(page) != before).mean() < 0.01
+        with page.expect_download() as saved:
+            page.click("[name=save]")
+        picture = np.asarray(Image.open(saved.value.path()).convert("L"))
+        assert (picture < 250).mean() > 0.1
+        page.hover("#viewer .overlay")
+        top = page.evaluate("scrollY")
+        page.mouse.wheel(0, 200)
+        page.wait_for_function(f"() => scrollY > {top}")
 
 
 def test_a_phone_without_webgl_keeps_the_figures(browser, tmp_path):

@@ -21,6 +21,7 @@ from retinobids.records.plan import Plan
 from retinobids.records.settings import Settings
 from retinobids.records.stages import MeasuredMaps
 from retinobids.retinotopy.assignment.maps import blank_maps
+from retinobids.retinotopy.curves.cycles import mean_cycles
 from retinobids.retinotopy.estimate import MapEstimate
 
 
@@ -64,6 +65,8 @@ def fit_runs(
         if used.runs:
             estimate = fit(cleaned)
             delay_s = settings.phase.delay_s(run.stimulus for run in used.runs)
+            if estimate.method == "phase":
+                estimate = _with_mean_cycles(estimate, used, cleaned, cortices, delay_s)
             distortion = gather_distortion(
                 used,
                 cleaned,
@@ -90,6 +93,19 @@ def fit_runs(
         findings=(*prepared.findings, *estimate.findings),
         metrics={**prepared.metrics, **estimate.metrics},
     )
+
+
+def _with_mean_cycles(
+    estimate: MapEstimate,
+    plan: Plan,
+    runs: PreparedRuns,
+    cortices: Mapping[Hemi, Cortex],
+    delay_s: float,
+) -> MapEstimate:
+    stimuli, maps = {run.name: run.stimulus for run in plan.runs}, estimate.hemispheres
+    read = runs.sample or (lambda index, rows: runs.series(index).take(rows))
+    series = mean_cycles(read, stimuli, runs.units, cortices, maps, delay_s=delay_s)
+    return replace(estimate, series=series)
 
 
 def _prepare_runs(

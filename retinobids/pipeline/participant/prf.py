@@ -16,6 +16,7 @@ from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.retinotopy.assignment.maps import blank_maps
 from retinobids.retinotopy.assignment.settings import AssignmentSettings
+from retinobids.retinotopy.curves.fields import field_series
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.prf.centres import NOISE_SAMPLES, FieldExtent, assign_centres
@@ -82,6 +83,8 @@ def fit_prf_maps(
         if centres is not None:
             options = {"remove_scatter": settings.remove_scatter, "compressive": compressive}
             maps = vertex_maps(centres, whole, parts, r2cv, units, cortices, **options)
+        stimuli = {run.name: run.stimulus for run in plan.runs}
+        series = field_series(fitter, whole, stimuli, radii_deg, units, cortices, maps)
 
     findings = hrf_findings(fitter.hrf, obstacle) if settings.estimate_hrf else []
     findings += fit_findings(whole) + run_findings(fitter, whole, [run.name for run in plan.runs])
@@ -107,6 +110,7 @@ def fit_prf_maps(
         eccentricity_range_deg=radii_deg,
         hrf=fitter.hrf,
         hrf_estimated=estimated,
+        series=series,
         findings=tuple(findings),
         metrics=metrics,
     )

@@ -163,14 +163,14 @@ def _only(
     prepared: PreparedRuns, kept: Sequence[int], cleaned: Callable[[int, RunSeries], RunSeries]
 ) -> PreparedRuns:
     """Return the `kept` runs, `cleaned`; likewise those without distortion correction."""
-    correction = prepared.correction
+    correction, sample = prepared.correction, prepared.sample
     if correction:
         uncorrected = correction.uncorrected
         correction = replace(correction, uncorrected=lambda: _only(uncorrected(), kept, cleaned))
     return replace(
         prepared,
         series=lambda n: cleaned(kept[n], prepared.series(kept[n])),
-        sample=None,
+        sample=sample and (lambda n, rows: cleaned(kept[n], sample(kept[n], rows))),
         correction=correction,
     )
 

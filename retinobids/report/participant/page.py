@@ -44,7 +44,8 @@ def participant_page(
     findings = (*result.findings, *measurements.findings)
     confidence = CONFIDENCE_NAMES[confidence_key(result)]
     motion = [motion_plate(result.motion, settings.alignment.spike_mm)] if result.motion else []
-    viewer = [viewer_widget(maps.views, maps.scales, confidence)] if maps.scales else []
+    series = result.maps.series if result.maps else None
+    viewer = [viewer_widget(maps.views, maps.scales, confidence, series)] if maps.scales else []
     folds = [registration_plate(maps.views, result.registrations)] if result.registrations else []
     methods: list[PageBlock] = [
         participant_methods(result, measurements, settings),

@@ -2,11 +2,16 @@
 (() => {
   const figure = document.getElementById("viewer");
   const data = JSON.parse(figure.querySelector("script").textContent);
-  const control = (name) => figure.querySelector(`select[name=${name}], input[name=${name}]`);
-  const TYPES = { int16: Int16Array, uint8: Uint8Array, uint32: Uint32Array, float32: Float32Array };
+  const control = (name) => figure.querySelector(`:is(select, input, button)[name=${name}]`);
+  const [overlay, legend] = [".overlay", ".legend"].map((selector) => figure.querySelector(selector));
+  const TYPES = { int16: Int16Array, int32: Int32Array, uint8: Uint8Array, uint32: Uint32Array, float32: Float32Array };
   const NO_COLOUR = 255;
   const MARKER_MM = 1;
   const CLICK_PIXELS = 4;
+  const DEGREES_PER_PIXEL = 0.5;
+  const ZOOM = { least: 0.4, most: 5, step: 1.25, perWheelPixel: 1.002 };
+  // An area's name is hidden if the cortex in front of its anchor is farther from it than this.
+  const SEEN_WITHIN_MM = 5;
   // Light from the eye keeps the colours that face the reader equal to the legend's.
   const HEADLIGHT = `#version 300 es
     precision highp float;
@@ -15,14 +20,9 @@
     out vec4 color;
     void main() { color = vec4(vClr.rgb * (0.4 + 0.6 * abs(normalize(vN).z)), 1.0); }`;
   const hemispheres = {};
-  let nv, shader, mesh, points, pressed, picked = null;
+  let nv, shader, mesh, points, series, view, pressed = null, picked = null;
 
-  const element = (tag, className, ...children) => {
-    const made = document.createElement(tag);
-    made.className = className;
-    made.append(...children);
-    return made;
-  };
+  const element = (tag, text) => Object.assign(document.createElement(tag), { textContent: text });
   const current = () => hemispheres[control("hemi").value];
 
   async function unpack(packed) {
@@ -64,8 +64,82 @@
   function paint() {
     mesh.rgba255 = vertexColours();
     mesh.updateMesh(nv.gl);
-    nv.drawScene();
-    figure.querySelector("output").value = +Number(control("threshold").value).toPrecision(2);
+    draw();
+  }
+
+  // Half the canvas's shorter side, as NiiVue works it out.
+  const halfSideMm = () => 0.8 * nv.furthestFromPivot / view.zoom;
+
+  function draw() {
+    nv.scene.volScaleMultiplier = view.zoom;
+    // NiiVue's clipping planes close in as it zooms, so the surface is kept midway between them.
+    nv.position = [...view.shiftMm, -2.2 * halfSideMm()];
+    nv.setRenderAzimuthElevation(view.azimuth, view.elevation);
+    writeNames();
+  }
+
+  function writeNames() {
+    const { clientWidth: width, clientHeight: height } = overlay;
+    Object.assign(overlay, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+    const pen = overlay.getContext("2d");
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    Object.assign(pen, { font: "bold 13px sans-serif", textAlign: "center", textBaseline: "middle" });
+    Object.assign(pen, { strokeStyle: "#fff", lineWidth: 3, lineJoin: "round" });
+    const screen = projected();
+    const written = [];
+    for (const [name, anchor] of control("names").checked ? current().anchors : []) {
+      const [x, y] = [screen[0][anchor], screen[1][anchor]];
+      const front = vertexAt(screen, x, y);
+      if (front === null || distance(front, points.subarray(3 * anchor)) > SEEN_WITHIN_MM) continue;
+      for (const stroke of ["strokeText", "fillText"]) pen[stroke](name, (1 + x) * width / 2, (1 - y) * height / 2);
+      written.push(name);
+    }
+    overlay.ariaLabel = ["The cortical surface", ...written].join(", ");
+  }
+
+  function resetView() {
+    const side = control("hemi").value === "L" ? -1 : 1;
+    view = control("shape").value === "flat"
+      ? { zoom: 1.15, azimuth: 0, elevation: 0, shiftMm: [0, 0] }
+      : { zoom: 1.1, azimuth: side * 40, elevation: -10, shiftMm: [0, 0] };
+    draw();
+  }
+
+  function zoomBy(factor) {
+    view.zoom = Math.min(Math.max(view.zoom * factor, ZOOM.least), ZOOM.most);
+    draw();
+  }
+
+  function drag(event) {
+    if (!pressed) return;
+    const [right, down] = [event.x - pressed.x, event.y - pressed.y];
+    if (!pressed.dragged && Math.hypot(right, down) <= CLICK_PIXELS) return;
+    pressed = { x: event.x, y: event.y, dragged: true };
+    if (event.shiftKey || control("shape").value === "flat") {
+      const pixelMm = 2 * halfSideMm() / Math.min(overlay.clientWidth, overlay.clientHeight);
+      view.shiftMm = [view.shiftMm[0] - right * pixelMm, view.shiftMm[1] - down * pixelMm];
+    } else {
+      view.azimuth += right * DEGREES_PER_PIXEL;
+      view.elevation = Math.min(Math.max(view.elevation + down * DEGREES_PER_PIXEL, -90), 90);
+    }
+    draw();
+  }
+
+  async function savePicture() {
+    const key = new Image();
+    key.src = `data:image/svg+xml,${encodeURIComponent(new XMLSerializer().serializeToString(legend))}`;
+    await key.decode();
+    const [keyWidth, keyHeight] = [legend.clientWidth, legend.clientHeight].map((side) => side * devicePixelRatio);
+    const sheet = Object.assign(element("canvas"), { width: overlay.width + keyWidth, height: overlay.height });
+    const pen = Object.assign(sheet.getContext("2d"), { fillStyle: "#fff" });
+    pen.fillRect(0, 0, sheet.width, sheet.height);
+    // A WebGL canvas can be copied only straight after it is drawn.
+    draw();
+    for (const layer of [nv.canvas, overlay]) pen.drawImage(layer, 0, 0, overlay.width, overlay.height);
+    pen.drawImage(key, overlay.width, 0, keyWidth, keyHeight);
+    const chosen = ["hemi", "map", "shape"].map((name) => control(name).value);
+    const download = `${[document.querySelector("h1").textContent, ...chosen].join("_").replaceAll(" ", "-")}.png`;
+    Object.assign(element("a"), { href: sheet.toDataURL(), download }).click();
   }
 
   function showSurface() {
@@ -83,35 +157,48 @@
     mesh.extentsMax = along.map((values) => values.reduce((a, b) => Math.max(a, b)));
     nv.addMesh(mesh);
     nv.setMeshShader(mesh.id, shader);
-    nv.scene.volScaleMultiplier = shape === "flat" ? 1.15 : 1.1;
-    const side = control("hemi").value === "L" ? -1 : 1;
-    nv.setRenderAzimuthElevation(shape === "flat" ? 0 : side * 40, shape === "flat" ? 0 : -10);
-    paint();
+    resetView();
   }
 
   function showLegend() {
     const map = data.maps[control("map").value];
-    const stops = map.palette.map((colour) => `rgb(${colour})`);
-    const swatch = (colour, tag, className) => {
-      const made = element(tag, className);
-      made.style.background = colour;
-      return made;
+    const add = (tag, attributes, text = "") => {
+      const made = legend.appendChild(document.createElementNS(legend.namespaceURI, tag));
+      for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+      made.textContent = text;
     };
-    const ends = (first, last) =>
-      element("div", "ends", element("span", "", first), element("span", "", last));
-    let parts;
+    const write = (text, x, y, anchor = "middle") => add("text", { x, y, "text-anchor": anchor }, text);
+    const filled = (colour, d) => add("path", { d, fill: `rgb(${colour})`, stroke: `rgb(${colour})` });
+    legend.replaceChildren();
     if (map.kind === "angle") {
       // The palette runs from the hemisphere's own side through down, across and up.
-      const left = control("hemi").value === "L";
-      const gradient = `conic-gradient(from ${left ? 270 : 90}deg, ${left ? stops.reverse() : stops})`;
-      parts = [swatch(gradient, "div", "wheel"), ends("left field", "right field")];
+      const across = control("hemi").value === "L" ? 1 : -1;
+      const rim = (code) => {
+        const elevation = 2 * Math.PI * (code / map.palette.length - 0.5);
+        return `${120 + 42 * across * Math.cos(elevation)},${62 - 42 * Math.sin(elevation)}`;
+      };
+      map.palette.forEach((colour, code) => filled(colour, `M120,62L${rim(code)}L${rim(code + 1)}`));
+      write("90° up", 120, 13);
+      write("−90° down", 120, 119);
+      write("0° right", 168, 66, "start");
+      write("±180° left", 72, 66, "end");
     } else if (map.kind === "areas") {
-      const entries = data.areas.map(([name, colour]) => element("span", "", swatch(colour, "i", ""), name));
-      parts = [element("p", "key", ...entries)];
+      data.areas.forEach(([name, fill], k) => {
+        const [x, y] = [8 + 76 * (k % 3), 12 + 22 * Math.floor(k / 3)];
+        add("rect", { x, y, width: 12, height: 12, fill });
+        write(name, x + 17, y + 10, "start");
+      });
     } else {
-      parts = [swatch(`linear-gradient(to right, ${stops})`, "div", "bar"), ends(...map.ends)];
+      const x = (place) => 12 + 216 * place;
+      write(map.title, x(0), 16, "start");
+      map.palette.forEach((colour, code) => filled(colour, `M${x(code / (map.palette.length - 1))},24v16`));
+      for (const [place, text] of map.ticks) {
+        const inwards = text.length > 4 && (place === 0 || place === 1);
+        add("path", { d: `M${x(place)},40v5`, stroke: "#1f2933" });
+        // Long words at the ends get a line of their own.
+        write(text, x(place), text.length > 8 ? 72 : 58, inwards ? ["start", "end"][place] : "middle");
+      }
     }
-    figure.querySelector(".legend").replaceChildren(...parts);
   }
 
   function showValues() {
@@ -121,31 +208,47 @@
       rows.push(["Vertex", hemi.indices[picked]]);
       for (const [key, map] of Object.entries(data.maps)) {
         const value = hemi.values[key]?.[picked] ?? NaN;
+        const label = key === "areas" ? hemi.labels[picked] : value;
         const text = map.kind === "areas"
-          ? data.areas[value - 1]?.[0] ?? "none"
+          ? hemi.area_names[label] ?? "none"
           : Number.isNaN(value) ? "n/a" : `${+value.toPrecision(3)}${map.unit}`;
         rows.push([map.title, text]);
       }
       const position = [...hemi.shapes.folded.subarray(3 * picked, 3 * picked + 3)];
       rows.push(["RAS, mm", position.map((value) => Math.round(value * data.step_mm)).join(", ")]);
     }
-    const cells = rows.flatMap(([name, text]) => [element("dt", "", name), element("dd", "", text)]);
+    const cells = rows.flatMap(([name, text]) => [element("dt", name), element("dd", text)]);
     figure.querySelector(".readout").replaceChildren(...cells);
+    if (series) announceSeries();
   }
 
-  // The nearest corner of the frontmost face at a point of the screen, each axis in [-1, 1].
+  // series.js draws what this event holds.
+  function announceSeries() {
+    const { values, series_rows: rows, series_distances_mm: distances } = current();
+    const [angle, eccentricity, size] = ["angle", "eccentricity", "size"].map((key) => values[key]?.[picked]);
+    const turn = angle * Math.PI / 180;
+    const vertexField = [eccentricity * Math.cos(turn), eccentricity * Math.sin(turn), size];
+    const detail = { series, row: rows[picked], distanceMm: distances[picked], vertexField };
+    figure.dispatchEvent(new CustomEvent("vertex", { detail }));
+  }
+
+  // Each vertex's x, y and depth on the screen, in [-1, 1].
+  function projected() {
+    const [matrix] = nv.calculateMvpMatrix(null, undefined, view.azimuth, view.elevation);
+    return [0, 1, 2].map((axis) => new Float32Array(points.length / 3).map((_, i) =>
+      matrix[axis] * points[3 * i] + matrix[4 + axis] * points[3 * i + 1] +
+      matrix[8 + axis] * points[3 * i + 2] + matrix[12 + axis]));
+  }
+
+  // The nearest corner of the frontmost face at a point of the screen.
   // NiiVue's own picking reads an 8-bit depth, which can land on the other bank of a sulcus.
-  function vertexAt(x, y) {
-    const { renderAzimuth, renderElevation } = nv.scene;
-    const [matrix] = nv.calculateMvpMatrix(null, undefined, renderAzimuth, renderElevation);
-    const [sx, sy, depth] = [x, y, 0].map((origin, axis) =>
-      Float32Array.from({ length: points.length / 3 }, (_, i) =>
-        matrix[axis] * points[3 * i] + matrix[4 + axis] * points[3 * i + 1] +
-        matrix[8 + axis] * points[3 * i + 2] + matrix[12 + axis] - origin));
-    const cross = (a, b) => sx[a] * sy[b] - sy[a] * sx[b];
+  function vertexAt([sx, sy, depth], x, y) {
+    const cross = (a, b) => (sx[a] - x) * (sy[b] - y) - (sy[a] - y) * (sx[b] - x);
+    const faces = mesh.tris;
     let found = null;
-    for (let i = 0; i < mesh.tris.length; i += 3) {
-      const [a, b, c] = [mesh.tris[i], mesh.tris[i + 1], mesh.tris[i + 2]];
+    for (let i = 0; i < faces.length; i += 3) {
+      const a = faces[i], b = faces[i + 1], c = faces[i + 2];
+      if (Math.min(sx[a], sx[b], sx[c]) > x || Math.max(sx[a], sx[b], sx[c]) < x) continue;
       const weights = [cross(b, c), cross(c, a), cross(a, b)];
       if (Math.min(...weights) * Math.max(...weights) < 0) continue;
       const sizes = weights.map(Math.abs);
@@ -156,29 +259,56 @@
   }
 
   function pick(event) {
-    if (!(Math.hypot(event.x - pressed?.x, event.y - pressed?.y) <= CLICK_PIXELS)) return;
-    const { left, top, width, height } = nv.canvas.getBoundingClientRect();
-    const vertex = vertexAt(2 * (event.x - left) / width - 1, 1 - 2 * (event.y - top) / height);
+    const { left, top, width, height } = overlay.getBoundingClientRect();
+    const vertex = vertexAt(projected(), 2 * (event.x - left) / width - 1, 1 - 2 * (event.y - top) / height);
     picked = vertex < current().indices.length ? vertex : null;
     showValues();
     paint();
   }
 
-  async function start() {
-    if (!document.createElement("canvas").getContext("webgl2")) {
-      figure.dataset.state = "unavailable";
-      return;
-    }
-    for (const [key, hemi] of Object.entries(data.hemispheres)) {
-      hemispheres[key] = { patch_faces: hemi.patch_faces, ...(await unpack(hemi.arrays)) };
-      control("hemi").add(new Option(hemi.name, key));
-    }
-    for (const [key, map] of Object.entries(data.maps)) control("map").add(new Option(map.title, key));
-    control("threshold").max = data.max_confidence;
-    control("threshold").parentElement.hidden = !data.max_confidence;
-    figure.querySelector(".fallback").hidden = true;
-    figure.querySelector(".live").hidden = false;
+  // If there are series, one is shown from the start: that in the middle of the first area.
+  function showHemisphere() {
+    picked = series ? current().anchors[0]?.[1] ?? null : null;
+    showSurface();
+    showLegend();
+    showValues();
+  }
 
+  // The overlay takes all input, and none reaches NiiVue, which would keep the page from scrolling.
+  function listen() {
+    overlay.onpointerdown = (event) => {
+      pressed = { x: event.x, y: event.y, dragged: false };
+      overlay.setPointerCapture(event.pointerId);
+    };
+    overlay.onpointermove = drag;
+    overlay.onpointerup = (event) => pressed && !pressed.dragged && pick(event);
+    overlay.onlostpointercapture = () => { pressed = null; };
+    overlay.onwheel = (event) => {
+      if (!event.ctrlKey && !event.metaKey) return;
+      event.preventDefault();
+      zoomBy(ZOOM.perWheelPixel ** -event.deltaY);
+    };
+    new ResizeObserver(() => { nv.resizeListener(); draw(); }).observe(overlay);
+    control("in").onclick = () => zoomBy(ZOOM.step);
+    control("out").onclick = () => zoomBy(1 / ZOOM.step);
+    control("reset").onclick = resetView;
+    control("save").onclick = savePicture;
+    control("hemi").onchange = showHemisphere;
+    control("shape").onchange = showSurface;
+    control("map").onchange = () => { paint(); showLegend(); };
+    control("outlines").onchange = paint;
+    control("names").onchange = writeNames;
+    control("threshold").oninput = () => {
+      figure.querySelector("output").value = control("threshold").value;
+      paint();
+    };
+  }
+
+  async function start() {
+    for (const [key, hemi] of Object.entries(data.hemispheres)) {
+      hemispheres[key] = { ...hemi, ...(await unpack(hemi.arrays)) };
+    }
+    series = data.series && { ...data.series, ...(await unpack(data.series.arrays)) };
     nv = new niivue.Niivue({
       backColor: [1, 1, 1, 1],
       dragAndDropEnabled: false,
@@ -188,18 +318,24 @@
       show3Dcrosshair: false,
       sliceType: niivue.SLICE_TYPE.RENDER,
     });
-    await nv.attachToCanvas(figure.querySelector("canvas"));
+    await nv.attachToCanvas(figure.querySelector(".cortex"));
     shader = nv.setCustomMeshShader(HEADLIGHT);
-    showSurface();
-    showLegend();
-    nv.canvas.addEventListener("pointerdown", (event) => { pressed = event; });
-    nv.canvas.addEventListener("pointerup", pick);
-    control("hemi").onchange = () => { picked = null; showSurface(); showLegend(); showValues(); };
-    control("shape").onchange = showSurface;
-    control("map").onchange = () => { paint(); showLegend(); };
-    control("threshold").oninput = control("outlines").onchange = paint;
+    showHemisphere();
+    listen();
     figure.dataset.state = "ready";
   }
+
+  if (!element("canvas").getContext("webgl2")) {
+    figure.dataset.state = "unavailable";
+    return;
+  }
+  // The controls take their room at once, so that links to later sections land where they should.
+  for (const [key, hemi] of Object.entries(data.hemispheres)) control("hemi").add(new Option(hemi.name, key));
+  for (const [key, map] of Object.entries(data.maps)) control("map").add(new Option(map.title, key));
+  Object.assign(control("threshold"), { max: data.max_confidence, step: data.confidence_step });
+  control("threshold").parentElement.hidden = !data.max_confidence;
+  figure.querySelector(".fallback").hidden = true;
+  figure.querySelector(".live").hidden = false;
 
   // Starting only when in view keeps the top of the page quick.
   const watcher = new IntersectionObserver((entries) => {

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import detrend
 
 from retinobids.cli.main import main
 from retinobids.core.cortex import HEMIS
@@ -118,6 +119,25 @@ def test_the_compressive_model_adds_its_maps_and_gains_nothing_on_linear_respons
     raw_deg = extras["size"] * np.sqrt(extras["exponent"])
     assert extras["rawsize"] == pytest.approx(raw_deg, nan_ok=True)
     assert np.nanmedian(extras["r2cv"] - extras["r2cvGaussian"]) < 5e-4
+
+
+def test_the_kept_series_are_means_of_like_runs_with_their_fits_and_apertures():
+    backwards = sweeping_bars(onset_s=6, pixels=60, directions_deg=[270, 180, 90, 0])
+    series = analyse([BARS, backwards, BARS])[0].series
+    assert series.names == ("run-0 and 1 more", "run-1")
+    truth, first = TRUTHS[0], series.stimulus == 0
+    strong = (np.abs(truth.field_map.eccentricity_deg - 4) < 1) & (truth.labels == 1)
+    for vertex in np.flatnonzero(strong & OCCIPITAL[: len(strong)])[::5]:
+        own, unit = series.at("L", vertex), OCCIPITAL[:vertex].sum()
+        scanned = detrend(scan(BARS, 0, 8).data[unit] + scan(BARS, 2, 8).data[unit])
+        assert np.corrcoef(own.measured[first], scanned)[0, 1] > 0.95
+        assert np.var(own.measured - own.fitted) < 0.35 * np.var(own.measured)
+        centre = complex(*own.field_deg[:2])
+        assert np.angle(centre, deg=True) == pytest.approx(truth.field_map.angle_deg[vertex], abs=9)
+        # The bar lay over the field's centre a haemodynamic delay before the fit's peak.
+        row, column = ((1 + np.array([-centre.imag, centre.real]) / 8.5) * 48).astype(int)
+        assert series.apertures[own.fitted.argmax() - np.array([2, 3]), row, column].any()
+    assert series.hrf[0, series.hrf[1].argmax()] == pytest.approx(5, abs=0.1)
 
 
 def as_movie(block):
