@@ -71,7 +71,7 @@ class Prose:
 class Widget:
     """A block with controls: the template and script called `name`, and their data."""
 
-    name: Literal["viewer", "modes"]
+    name: Literal["viewer", "editor", "modes"]
     title: str
     caption: str
     data: Mapping[str, Any]

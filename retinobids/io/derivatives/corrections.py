@@ -26,6 +26,7 @@ from retinobids.records.review import (
 
 _SAVE_AGAIN = "Save it again from the report's editor."
 _OTHER_RESULTS = "Move it away, and make the corrections again in the report of these results."
+_UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\xa0\ud800-\udfff]")
 _RUN = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
 
 
@@ -109,8 +110,9 @@ def _review(path: Path, side: Mapping[str, Any]) -> Review | None:
     if verdict and verdict not in VERDICTS:
         fault = f"it has the verdict {verdict!r}"
         raise InputError(path, fault, 'Write "accepted", "rejected" or null.')
-    # JSON can hold half of a character, which no table or log can.
-    comment = _entry(path, side, "Comment", str).encode(errors="replace").decode().strip()
+    # JSON can hold control codes and half of a character, which belong in no table or log.
+    typed = _entry(path, side, "Comment", str, type(None)) or ""
+    comment = _UNPRINTABLE.sub(" ", typed).strip()
     return Review(verdict or None, comment) if verdict or comment else None
 
 

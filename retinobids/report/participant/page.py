@@ -18,6 +18,7 @@ from retinobids.report.participant.areas import (
     reliability_blocks,
     support_blocks,
 )
+from retinobids.report.participant.editor import editor_blocks
 from retinobids.report.participant.methods import participant_methods
 from retinobids.report.participant.scans import (
     distortion_blocks,
@@ -57,6 +58,7 @@ def participant_page(
         Section(
             "Regions of interest", [*maps.plates("areas"), *support_blocks(result, measurements)]
         ),
+        Section("Correct", editor_blocks(result, maps)),
         Section("Prediction", prediction_blocks(result, measurements, maps)),
         Section("Explore", viewer),
         Section("Measurements", measurement_blocks(measurements)),

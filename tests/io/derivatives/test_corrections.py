@@ -29,7 +29,7 @@ def save(folder, ending="", top=None, encoding="utf-8", **left):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_runs_names_and_verdicts_are_read(tmp_path, encoding):
     areas = {"v1": "0-2 9", "Région": "4", "empty": ""}
-    path = save(tmp_path, encoding=encoding, Areas=areas, Verdict="Rejected", Comment=" vein ")
+    path = save(tmp_path, encoding=encoding, Areas=areas, Verdict="Rejected", Comment="\x1b vein\0")
     saved = read_corrections(path, "01")
     assert saved.areas.keys() == {"L"}
     assert saved.areas["L"].vertices == {"V1": [0, 1, 2, 9], "Région": [4]}
