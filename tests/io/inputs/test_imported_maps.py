@@ -111,6 +111,7 @@ def assert_quadrants(estimate, size=None):
         ("neuropythy", FREESURFER, {"angle_adj": FROM_TOP, "eccen": [4, 4], "x": X, "y": -UP}),
         ("prfanalyze", PRFANALYZE, {"centerx0": X, "centery0": -UP, "theta": [0, 0]}),
         ("retinobids", FREESURFER, {"prfangle": OURS, "prfeccentricity": [4, 4]}),
+        ("retinobids", FREESURFER, {"ang_map": OURS, "ecc_deg.fsnative": [4, 4]}),
         ("prfpy", "sub-01/{prefix}/{name}.npy", {"x": X, "y": UP}),
         (
             "neuropythy",
@@ -321,7 +322,7 @@ def test_angles_that_are_stated_to_be_signed_stay_ipsilateral(dataset, tmp_path)
     ("median", "stated", "is_doubted"),
     [
         (30, {}, True),
-        (0.3, {}, True),
+        (0.63, {}, True),
         (30, {"stimulus_radius_deg": 55}, False),
         (30, {"degrees_per_unit": 0.1}, False),
         (10, {"stimulus_radius_deg": 8}, True),

@@ -25,6 +25,8 @@ QUANTITIES = {
 _WORDS = {word: (name, k) for name, words in QUANTITIES.items() for k, word in enumerate(words)}
 # Only these are believed in the middle of a name, where deepRetinotopy puts them.
 _TELLING_WORDS = ("polarangle", "eccentricity", "prfsize")
+# What may follow the quantity, as in ang_map.nii or lh.eccen.fsaverage.mgz.
+_AFTERWORD = re.compile(r"maps?|deg|space|(fs)?native|fsaverage[56]?|t1w")
 _HEMI_OF: dict[str, Hemi] = {"lh": "L", "rh": "R", "l": "L", "r": "R", "left": "L", "right": "R"}
 _EXTENSION = re.compile(r"(?i)(\.(func|shape))?\.(gii|mgz|mgh|nii|nii\.gz|mat|np[yz])$")
 _LABELS = re.compile(r"(?<![^._/])(sub|ses|task|acq|run)-[a-z0-9+]+")
@@ -62,6 +64,8 @@ def has_map_extension(name: str) -> bool:
 def quantity_of(name: str) -> Quantity | None:
     """Return the quantity that the name of a file or of a variable gives."""
     words = [word for word in _words(name) if word not in _HEMI_OF]
+    while words and _AFTERWORD.fullmatch(words[-1]):
+        words.pop()
     stated = parse_name(name).get("desc", "").lower()
     places = [(words.index(stated), 1)] if stated in words else []
     places += [(len(words) - count, count) for count in (2, 1) if count <= len(words)]

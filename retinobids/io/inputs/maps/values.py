@@ -33,8 +33,9 @@ _CONFIDENCES = ("weight", "snr", "r2")
 _THRESHOLDED_SHARE = 0.5
 _BEST_R2 = 0.99  # Keeps the weight of a perfect fit finite.
 # The median in NYU's measured maps is a third of the stimulus's radius. These medians would need
-# a radius of under 2 degrees or of over 36, while one of 50 pixels gives about 17.
-_USUAL_MEDIAN_DEG = (0.6, 12.0)
+# a radius of under 3 degrees or of over 36, while one of 50 pixels gives about 17. In one person's
+# measured maps, a radius of 1 gives 0.6.
+_USUAL_MEDIAN_DEG = (0.9, 12.0)
 _UNITS_REMEDY = (
     "If that is in pixels or another unit, convert it to degrees of visual angle with "
     "`maps: {degrees_per_unit: ...}` in --config."
