@@ -137,6 +137,14 @@ def _cross_validate(
     return r2cv, "halves of each run" if cut else "runs"
 
 
+def require_fittable(plan: Plan, series: Sequence[RunSeries], settings: PrfSettings) -> None:
+    """Refuse stimuli that cannot locate a receptive field, whatever the `series` hold."""
+    radii_deg = _stimulated_radii_deg(plan)
+    grid = FieldGrid.foveated(radii_deg[1], settings.pixels)
+    for run, each in zip(plan.runs, series, strict=True):
+        _clean(run, each, grid, radii_deg, settings)
+
+
 def _stimulated_radii_deg(plan: Plan) -> tuple[float, float]:
     kinds = {type(block) for run in plan.runs for block in run.stimulus}
     radii_deg = stated_radii_deg(run.stimulus for run in plan.runs)

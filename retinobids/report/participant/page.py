@@ -1,5 +1,6 @@
 """A participant's report: the results first, and then the evidence behind them."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 
 from retinobids import __version__
@@ -32,6 +33,8 @@ from retinobids.retinotopy.measurements.result import Measurements
 
 SOURCES = {"raw": "raw", "fmriprep": "fMRIPrep"}
 METHODS = {"phase": "phase analysis", "prf": "pRF fit", "imported": "imported maps"}
+# matplotlib's style is global, so only these can be made while the figures are drawn.
+_WITHOUT_FIGURES = ["Correct", "Explore"]
 
 
 def participant_page(
@@ -39,37 +42,49 @@ def participant_page(
     measurements: Measurements,
     settings: Settings,
     maps: FlatMaps | None = None,
+    mapper: Callable[..., Iterable] = map,
 ) -> str:
-    """Return the report as HTML; `maps` lets the caller use the drawn panels again."""
+    """Return the report as HTML.
+
+    `maps` lets the caller use the drawn panels again. `mapper` is like `map`, and may use threads.
+    """
     maps = maps or flat_maps(result)
     findings = (*result.findings, *measurements.findings)
     confidence = CONFIDENCE_NAMES[confidence_key(result)]
-    motion = [motion_plate(result.motion, settings.alignment.spike_mm)] if result.motion else []
-    series = result.maps.series if result.maps else None
-    viewer = [viewer_widget(maps.views, maps.scales, confidence, series)] if maps.scales else []
-    folds = [registration_plate(maps.views, result.registrations)] if result.registrations else []
-    methods: list[PageBlock] = [
-        participant_methods(result, measurements, settings),
-        *value_table("Quality figures", "As in the quality file.", result.metrics),
-        *value_table("Settings", "Any of these can be changed with --config.", asdict(settings)),
-    ]
-    sections = [
-        Section("Maps", maps.plates(*MAIN_MAPS[:3])),
-        Section(
-            "Regions of interest", [*maps.plates("areas"), *support_blocks(result, measurements)]
+    series, spike_mm = result.maps.series if result.maps else None, settings.alignment.spike_mm
+    folds = result.registrations
+    blocks: dict[str, Callable[[], Sequence[PageBlock]]] = {
+        "Maps": lambda: maps.plates(*MAIN_MAPS[:3]),
+        "Regions of interest": lambda: [
+            *maps.plates("areas"),
+            *support_blocks(result, measurements),
+        ],
+        "Correct": lambda: editor_blocks(result, maps),
+        "Prediction": lambda: prediction_blocks(result, measurements, maps),
+        "Explore": lambda: (
+            [viewer_widget(maps.views, maps.scales, confidence, series)] if maps.scales else []
         ),
-        Section("Correct", editor_blocks(result, maps)),
-        Section("Prediction", prediction_blocks(result, measurements, maps)),
-        Section("Explore", viewer),
-        Section("Measurements", measurement_blocks(measurements)),
-        Section("Reliability", reliability_blocks(result, measurements, maps)),
-        Section("Response", [*maps.plates(*QUALITY_MAPS), *response_blocks(result)]),
-        Section("Protocol", protocol_blocks(result)),
-        Section("Motion", motion),
-        Section("Registration", [*registration_blocks(result), *folds]),
-        Section("Distortion", distortion_blocks(result, maps)),
-        Section("Methods", methods),
-    ]
+        "Measurements": lambda: measurement_blocks(measurements),
+        "Reliability": lambda: reliability_blocks(result, measurements, maps),
+        "Response": lambda: [*maps.plates(*QUALITY_MAPS), *response_blocks(result)],
+        "Protocol": lambda: protocol_blocks(result),
+        "Motion": lambda: [motion_plate(result.motion, spike_mm)] if result.motion else [],
+        "Registration": lambda: [
+            *registration_blocks(result),
+            *([registration_plate(maps.views, folds)] if folds else []),
+        ],
+        "Distortion": lambda: distortion_blocks(result, maps),
+        "Methods": lambda: [
+            participant_methods(result, measurements, settings),
+            *value_table("Quality figures", "As in the quality file.", result.metrics),
+            *value_table(
+                "Settings", "Any of these can be changed with --config.", asdict(settings)
+            ),
+        ],
+    }
+    batches = [[title for title in blocks if title not in _WITHOUT_FIGURES], _WITHOUT_FIGURES]
+    drawn, packed = mapper(lambda titles: {title: blocks[title]() for title in titles}, batches)
+    sections = [Section(title, (drawn | packed)[title]) for title in blocks]
     verdict = participant_verdict(result, measurements, findings)
     return render_page(f"sub-{result.plan.label}", _subtitle(result), verdict, findings, sections)
 
