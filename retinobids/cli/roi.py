@@ -82,7 +82,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
         metavar="IMAGE",
         help="the mask's grid, and the run to read; a raw one is registered (default: the T1w)",
     )
-    add("--like-space", metavar="SPACE", help="T1w or raw, if the image's name does not say")
+    add("--like-space", metavar="SPACE", help="raw, T1w or a template, if its name does not say")
     add("--t1w", type=path, metavar="IMAGE", help="the participant's T1w, if it has moved")
     add("--ignore", choices=("fieldmaps",), help="do not apply a raw run's field map")
 

@@ -77,11 +77,12 @@ class Declaration:
     def _one(self, value: Any) -> Any:
         text = str(value).strip().lower()
         if self.choices or self.kind is bool:
-            choices = {choice: choice for choice in self.choices} or _BOOLEANS
+            choices = {choice.lower(): choice for choice in self.choices} or _BOOLEANS
             if self.kind is bool and value in (0, 1):
                 return bool(value)
             if text not in choices:
-                raise SettingError(self.name, f"cannot be {value!r}", suggestion(text, choices))
+                remedy = suggestion(text, self.choices or choices)
+                raise SettingError(self.name, f"cannot be {value!r}", remedy)
             return choices[text]
         if self.kind in (int, float):
             return self._number(value, text)

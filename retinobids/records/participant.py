@@ -12,7 +12,13 @@ from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
 from retinobids.records.plan import Plan
 from retinobids.records.review import Identity, Review
-from retinobids.records.stages import HemisphereAreas, Prediction, Preprocessing, SurfaceOrigin
+from retinobids.records.stages import (
+    HemisphereAreas,
+    Prediction,
+    Preprocessing,
+    RunReference,
+    SurfaceOrigin,
+)
 from retinobids.retinotopy.distortion.result import Assessment
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.surface.registration.folds import Registration
@@ -54,6 +60,7 @@ class ParticipantResult:
     registrations: Mapping[Hemi, Registration] = field(default_factory=dict)
     motion: tuple[RunMotion, ...] = ()
     reference: Volume | None = None
+    run_references: tuple[RunReference, ...] = ()
     distortion: Assessment | None = None
     grid: Volume | None = None
     surface_origin: SurfaceOrigin = "freesurfer"

@@ -11,6 +11,7 @@ from retinobids.records.imported import MapFiles, MapLayout
 from retinobids.records.sources import (
     BidsFile,
     FieldSource,
+    OutputSpaces,
     PreprocessedRun,
     SurfaceSource,
     TissueMaps,
@@ -96,6 +97,7 @@ class Plan:
     fsaverage_spheres: Mapping[Hemi, Path] = field(default_factory=dict)
     protocol_files: tuple[Path, ...] = ()
     template: Path | None = None
+    spaces: OutputSpaces = field(default_factory=OutputSpaces)
     seed: int = 0
     findings: tuple[Finding, ...] = ()
 
@@ -133,7 +135,7 @@ class Plan:
 
     @property
     def input_files(self) -> tuple[Path, ...]:
-        """Everything that is read, but for the template."""
+        """Everything that is read, but for the template and the ways to other spaces."""
         return _distinct([*self.anatomy_files, *self.protocol_files, *self.functional_files])
 
 

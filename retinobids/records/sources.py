@@ -87,6 +87,41 @@ class TissueMaps:
 
 
 @dataclass(frozen=True)
+class TemplateWarp:
+    """fMRIPrep's `transform` of its T1w to a template's `space`, and an image on its `grid`."""
+
+    space: str
+    transform: Path
+    grid: Path | None
+
+
+@dataclass(frozen=True)
+class OutputSpaces:
+    """The standard spaces that results are carried to.
+
+    Attributes
+    ----------
+    fsaverage_spheres
+        None unless fsaverage is wanted, and empty if fsaverage5 stands in for it.
+    """
+
+    fsaverage_spheres: Mapping[Hemi, Path] | None = None
+    warps: tuple[TemplateWarp, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """As in the names of the files."""
+        surfaces = [] if self.fsaverage_spheres is None else ["fsaverage"]
+        return [*surfaces, *(warp.space for warp in self.warps)]
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that is read."""
+        paths = [path for warp in self.warps for path in (warp.transform, warp.grid) if path]
+        return (*(self.fsaverage_spheres or {}).values(), *paths)
+
+
+@dataclass(frozen=True)
 class PreprocessedRun:
     """fMRIPrep's version of a run.
 

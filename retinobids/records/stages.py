@@ -97,6 +97,16 @@ class Preprocessing:
     slice_timed: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class RunReference:
+    """A raw run's mean `image` on its own grid, and the (4, 4) map of the T1w's mm to its own."""
+
+    name: str
+    image: Volume
+    from_t1w: np.ndarray
+    distortion_corrected: bool
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DistortionEvidence:
     """What distortion correction changed, as far as that can be told without areas.
@@ -128,6 +138,7 @@ class MeasuredMaps:
     estimate: MapEstimate | None = None
     motion: tuple[RunMotion, ...] = ()
     reference: Volume | None = None
+    run_references: tuple[RunReference, ...] = ()
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     distortion: DistortionEvidence | None = None
     findings: tuple[Finding, ...] = ()

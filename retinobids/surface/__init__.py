@@ -2,6 +2,7 @@
 
 __all__ = [
     "contours",
+    "curvature",
     "deformation",
     "extraction",
     "flattening",
@@ -12,6 +13,7 @@ __all__ = [
     "linear",
     "patch",
     "registration",
+    "resampling",
     "smoothing",
     "spherical",
     "subdivision",

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from retinobids.core.compiled import compiled
 from retinobids.core.mesh import Mesh
 
 # Chosen by eye on a measured hemisphere: the sulci lie open, and the lobes can still be told.
@@ -23,19 +24,40 @@ def inflate(mesh: Mesh) -> np.ndarray:
     step = np.minimum(_STEP_MM2 / local_mm2, 1)
     smooth = sparse.diags_array(step) @ mean + sparse.diags_array(1 + _MOMENTUM - step)
     smooth = smooth.tocsr().astype(np.float32)
+    starts, neighbours = smooth.indptr.astype(np.uint32), smooth.indices.astype(np.uint32)
 
     def smoothed(values: np.ndarray) -> np.ndarray:
-        earlier = values = values.astype(np.float32)
+        earlier, values = values.astype(np.float32), values.astype(np.float32)
         for _ in range(_ROUNDS):
-            earlier, values = values, smooth @ values - _MOMENTUM * earlier
+            _advance(starts, neighbours, smooth.data, values, earlier)
+            earlier, values = values, earlier
         return values
 
-    def inflated(axis: np.ndarray) -> np.ndarray:
-        once = axis.mean() + smoothed(axis - axis.mean())
-        # Smoothing shrinks the poles too; the smooth part of what it took away is given back.
-        return once + smoothed(axis - once)
+    centre = mesh.vertices.mean(axis=0)
+    once = centre + smoothed(mesh.vertices - centre)
+    # Smoothing shrinks the poles too; the smooth part of what it took away is given back.
+    return once + smoothed(mesh.vertices - once)
 
-    return np.column_stack([inflated(axis) for axis in mesh.vertices.T])
+
+@compiled
+def _advance(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    earlier: np.ndarray,
+) -> None:
+    """Put the next round in the place of `earlier`, in one pass for all three axes."""
+    for row in range(len(values)):
+        x = y = z = np.float32(0)
+        for entry in range(starts[row], starts[row + 1]):
+            other, weight = neighbours[entry], weights[entry]
+            x += weight * values[other, 0]
+            y += weight * values[other, 1]
+            z += weight * values[other, 2]
+        earlier[row, 0] = x - _MOMENTUM * earlier[row, 0]
+        earlier[row, 1] = y - _MOMENTUM * earlier[row, 1]
+        earlier[row, 2] = z - _MOMENTUM * earlier[row, 2]
 
 
 def _mean_that_keeps_rims(mesh: Mesh) -> sparse.csr_array:

@@ -42,6 +42,13 @@ def canonical(image: Volume) -> Volume:
     return Volume(orientations.apply_orientation(image.data, order), affine)
 
 
+def as_stored(image: Volume, stored_affine: np.ndarray) -> Volume:
+    """Undo `canonical` for an image that had `stored_affine`."""
+    orders = map(orientations.io_orientation, (image.affine, stored_affine))
+    data = orientations.apply_orientation(image.data, orientations.ornt_transform(*orders))
+    return Volume(data, stored_affine)
+
+
 def voxel_centres_mm(shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
     """Return the (voxels, 3) centres of a whole grid, in C order."""
     return apply_affine(affine, np.indices(shape).reshape(3, -1).T.astype(float))

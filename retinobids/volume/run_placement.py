@@ -58,6 +58,14 @@ class RunPlacement:
         placed_mm = apply_affine(self.registration.matrix, points_mm)
         return self.warp.distort(placed_mm) if self.warp else (placed_mm, np.ones(len(points_mm)))
 
+    def of_run(self, index: int, mean: Volume) -> tuple[Volume, np.ndarray]:
+        """Return a run's own `mean` without distortion, and the map of the T1w's mm to its mm."""
+        to_run = self.group.to_run[index]
+        if self.warp:
+            in_group = Volume(mean.data, np.linalg.inv(to_run) @ mean.affine)
+            mean = Volume(self.warp.correct(in_group).data, mean.affine)
+        return mean, to_run @ self.registration.matrix
+
 
 def place_uncorrected(group: RunGroup, anatomy: Anatomy) -> RunPlacement:
     """Register a group as it was acquired."""

@@ -18,6 +18,7 @@ IGNORED = (
     *("*.html", "figures", "group", "logs", "freesurfer", "*_corrections*.json"),
     *("*_statmap.*", "*_flat.*", "*_morph.*", "*_borders.*", "*_metrics.*"),
     *("*_midthickness.*", "*_sphere.*", "*hemi-*_probseg.*"),
+    *("*_inflated.*", "*_curv.*", "*_boldref.*", "*_xfm.*", "*.wb.spec", "*_freeview.sh"),
 )
 README = """Retinotopic maps and visual areas, made by retinobids.
 

@@ -34,9 +34,8 @@ class PredictionWriter:
         """Write one hemisphere's maps, and its values of `EXTENDED_LABELS`."""
         paths, start = self.writer.paths, f"hemi-{hemi}_space-fsnative_{ATLAS}"
         for name, values in maps.items():
-            about = self.writer.on_surface(hemi, describe_map(name, "Predicted") | self.about)
             path = paths.anat(f"{start}_desc-{name}_statmap.func.gii")
-            writers.write_vertex_map(path, values, hemi, about)
+            self.writer.named_map(path, hemi, values, name, "Predicted", **self.about)
         about = self.writer.on_surface(hemi, _AREAS | self.about)
         path = paths.anat(f"{start}_dseg.label.gii")
         writers.write_labels(path, labels, hemi, about, names=EXTENDED_LABELS)

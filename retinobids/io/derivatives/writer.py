@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.core.volume import Volume
 from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.palettes import palette_of
 from retinobids.io.derivatives.sidecars import BORDER_COLUMNS, describe_map
 from retinobids.io.formats import writers
 from retinobids.retinotopy.estimate import HemisphereMaps
@@ -30,6 +32,7 @@ class DerivativeWriter:
     paths: ParticipantPaths
     sources: tuple[str, ...]
     t1w: str
+    stimulus_radius_deg: float | None = None
 
     def surfaces(self, cortex: Cortex) -> None:
         """Write the mid-thickness mesh, and its registrations for the group level."""
@@ -145,6 +148,14 @@ class DerivativeWriter:
         """Return the sidecar of a file on the T1w's grid."""
         return {**about, "SpatialReference": self.t1w, "Sources": self.sources}
 
+    def named_map(
+        self, path: Path, hemi: Hemi, values: np.ndarray, name: str, variant: str, **more: Any
+    ) -> None:
+        """Write a map with its name and palette, and `more` in its sidecar."""
+        about = self.on_surface(hemi, describe_map(name, variant) | more)
+        palette = palette_of(name, variant, hemi, self.stimulus_radius_deg)
+        writers.write_vertex_map(path, values, hemi, about, names=[name + variant], palette=palette)
+
     def _field(self, hemi: Hemi, field: VisualFieldMap, part: str = "") -> None:
         self._map(hemi, field.angle_deg, "polarangle", part)
         self._map(hemi, field.eccentricity_deg, "eccentricity", part)
@@ -154,5 +165,4 @@ class DerivativeWriter:
             self._map(hemi, field.eccentricity_sd_deg, "eccentricity", "SD")
 
     def _map(self, hemi: Hemi, values: np.ndarray, name: str, variant: str = "") -> None:
-        about = self.on_surface(hemi, describe_map(name, variant))
-        writers.write_vertex_map(self.paths.vertex_map(hemi, name + variant), values, hemi, about)
+        self.named_map(self.paths.vertex_map(hemi, name + variant), hemi, values, name, variant)

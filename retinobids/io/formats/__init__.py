@@ -13,7 +13,9 @@ __all__ = [
     "sequences",
     "surfaces",
     "tables",
+    "transforms",
     "variables",
+    "workbench",
     "writers",
     "yaml_file",
 ]

@@ -15,6 +15,7 @@ from retinobids.core.cortex import HEMI_NAMES, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.core.volume import Volume
 from retinobids.io.formats.atomic import atomic_file
+from retinobids.io.formats.workbench import Palette
 
 Sidecar = Mapping[str, Any] | None
 
@@ -52,7 +53,7 @@ def write_table(
 def write_surface(
     path: Path, mesh: Mesh, hemi: Hemi, *, kind: str = "Anatomical", sidecar: Sidecar = None
 ) -> None:
-    """Write a mesh; `kind` is GIFTI's GeometricType: Anatomical, Spherical or Flat."""
+    """Write a mesh; `kind` is GIFTI's GeometricType: Anatomical, Inflated, Spherical, Flat."""
     points = np.pad(mesh.vertices, ((0, 0), (0, 3 - mesh.vertices.shape[1]))).astype(np.float32)
     meta = {"AnatomicalStructurePrimary": _structure(hemi), "GeometricType": kind}
     # FreeSurfer reads a surface marked as scanner coordinates into the right place.
@@ -74,6 +75,7 @@ def write_vertex_map(
     sidecar: Sidecar = None,
     *,
     names: Sequence[str] = (),
+    palette: Palette | None = None,
 ) -> None:
     """Write (n,) values, or (n, k) as k maps with these `names`."""
     columns = np.asarray(values, np.float32).reshape(len(values), -1).T
@@ -81,6 +83,9 @@ def write_vertex_map(
         gifti.GiftiDataArray(np.ascontiguousarray(column), meta={"Name": names[k]} if names else {})
         for k, column in enumerate(columns)
     ]
+    if palette:
+        for array in arrays:
+            array.meta["PaletteColorMapping"] = palette.as_xml()
     _write_gifti(path, arrays, hemi, sidecar)
 
 
@@ -99,15 +104,19 @@ def write_labels(
         entry = gifti.GiftiLabel(key, red, green, blue, float(key > 0))
         entry.label = name  # type: ignore[attr-defined]  # nibabel reads it, but declares none.
         table.labels.append(entry)
-    array = gifti.GiftiDataArray(labels.astype(np.int32), "NIFTI_INTENT_LABEL")
+    array = gifti.GiftiDataArray(
+        labels.astype(np.int32), "NIFTI_INTENT_LABEL", meta={"Name": "Areas"}
+    )
     _write_gifti(path, [array], hemi, sidecar, table)
 
 
-def write_volume(path: Path, volume: Volume, sidecar: Sidecar = None) -> None:
-    """Write a NIfTI image whose qform and sform both give scanner coordinates."""
+def write_volume(
+    path: Path, volume: Volume, sidecar: Sidecar = None, *, frame: str = "scanner"
+) -> None:
+    """Write a NIfTI image whose qform and sform both give ``scanner`` or ``mni`` coordinates."""
     image = nib.Nifti1Image(volume.data, volume.affine)
-    image.set_qform(volume.affine, "scanner")
-    image.set_sform(volume.affine, "scanner")
+    image.set_qform(volume.affine, frame)
+    image.set_sform(volume.affine, frame)
     image.header.set_xyzt_units("mm", "sec")
     with atomic_file(path) as partial:
         image.to_filename(partial)

@@ -12,4 +12,5 @@ __all__ = [
     "freesurfer",
     "runs",
     "validation",
+    "warps",
 ]

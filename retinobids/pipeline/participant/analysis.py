@@ -78,6 +78,7 @@ def analyse_participant(
         maps=maps.estimate,
         motion=maps.motion,
         reference=maps.reference,
+        run_references=maps.run_references,
         preprocessing=maps.preprocessing,
         areas=areas,
         identity=identify(cortices, automatic),

@@ -88,6 +88,7 @@ def fit_runs(
         estimate=estimate,
         motion=prepared.motion,
         reference=prepared.reference,
+        run_references=prepared.run_references,
         preprocessing=prepared.preprocessing,
         distortion=distortion,
         findings=(*prepared.findings, *estimate.findings),

@@ -19,10 +19,13 @@ from retinobids.io.derivatives.distortion import write_distortion
 from retinobids.io.derivatives.exports import PREDICTED, export_areas, export_maps
 from retinobids.io.derivatives.measurements import write_measurements
 from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
+from retinobids.io.derivatives.portable.runs import write_run_references
+from retinobids.io.derivatives.portable.viewers import write_freeview_command, write_spec
 from retinobids.io.derivatives.predictions import PredictionWriter
 from retinobids.io.derivatives.writer import DerivativeWriter
 from retinobids.io.formats.writers import write_bytes, write_json, write_text
 from retinobids.pipeline.participant.measurements import measure_participant
+from retinobids.pipeline.participant.portable import write_inflated, write_spaces
 from retinobids.pipeline.participant.provenance import source_uri
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.settings import Settings
@@ -31,6 +34,9 @@ from retinobids.report.participant.page import participant_page
 from retinobids.report.participant.views import flat_maps
 from retinobids.retinotopy.measurements.result import Measurements
 from retinobids.volume.ribbon import find_ribbon, grid_around
+
+# Beside angle and eccentricity, if the method gives them.
+_FURTHER_VOLUMES = ("snr", "r2", "size")
 
 
 def write_outputs(
@@ -45,10 +51,12 @@ def write_outputs(
     sources = [run.path for run in plan.runs]
     sources += [path for files in plan.map_files.values() for path in files.values()]
     mesh = paths.midthickness("L").relative_to(paths.root).as_posix()
+    reach_deg = result.maps.eccentricity_range_deg if result.maps else None
     writer = DerivativeWriter(
         paths,
         tuple(source_uri(path, bids_dir) for path in sources),
         source_uri(plan.t1w, bids_dir) if plan.t1w else f"bids::{mesh}",
+        reach_deg[1] if reach_deg else None,
     )
     with stage("Measuring the areas"):
         measurements = measure_participant(result, settings.measurements)
@@ -58,6 +66,8 @@ def write_outputs(
         partial(write_participant_report, paths, result, measurements, settings),
         partial(_write_volumes, writer, result),
         *(partial(_write_hemisphere, writer, result, hemi) for hemi in result.cortices),
+        *(partial(write_inflated, writer, cortex) for cortex in result.cortices.values()),
+        partial(write_run_references, writer, result.run_references),
         partial(write_json, paths.quality, _quality(result, findings)),
     ]
     about_template = None
@@ -71,6 +81,9 @@ def write_outputs(
         tasks.append(partial(write_distortion, paths, result.distortion))
     with stage("Writing the results and the report"):
         thread_map(lambda task: task(), tasks, nprocs)
+        write_spec(paths)
+        write_freeview_command(paths, writer.stimulus_radius_deg)
+    write_spaces(paths, result, bids_dir)
     return findings
 
 
@@ -89,7 +102,12 @@ def _write_hemisphere(writer: DerivativeWriter, result: ParticipantResult, hemi:
 
 def _write_volumes(writer: DerivativeWriter, result: ParticipantResult) -> None:
     if result.maps is not None:
-        maps = {hemi: _named(each.visual_field) for hemi, each in result.maps.hemispheres.items()}
+        measured = result.maps.hemispheres
+        further = [n for n in _FURTHER_VOLUMES if any(n in h.extras for h in measured.values())]
+        maps = {hemi: _named(each.visual_field) for hemi, each in measured.items()}
+        for hemi, each in measured.items():
+            blank = np.full_like(each.visual_field.angle_deg, np.nan)
+            maps[hemi] |= {name: each.extras.get(name, blank) for name in further}
         found = {hemi: each.delineation for hemi, each in result.areas.items()}
         extended = {hemi: each.all_labels for hemi, each in found.items()}
         visual = {hemi: each.visual_labels for hemi, each in found.items()}

@@ -113,10 +113,11 @@ STAGES = {
         sections=lambda plan: [
             each.name for each in fields(Settings) if each.name not in _GROUP_SECTIONS
         ],
-        files=lambda plan: plan.protocol_files,
+        files=lambda plan: (*plan.protocol_files, *plan.spaces.files),
         facts=lambda plan: {
             "dataset": plan.dataset_name,
             "sessions": plan.sessions,
+            "spaces": plan.spaces.names,
             "findings": [(each.code, each.runs) for each in plan.findings],
         },
         libraries=("jinja2", "matplotlib", "pillow"),
@@ -169,6 +170,7 @@ def describe_run(
             "method": plan.method,
             "angle_convention": plan.angle_convention,
             "ignore": sorted(ignored),
+            "output_spaces": plan.spaces.names,
             "random_seed": plan.seed,
         },
         "Sessions": plan.sessions,

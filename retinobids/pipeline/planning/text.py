@@ -38,6 +38,8 @@ def describe_plan(plan: Plan) -> str:
         steps = "" if version else "correct and register the runs, "
         lines.append(f"Would {steps}map the visual field and label the visual areas.")
     lines.append(f"Template: {plan.template or 'built in'}")
+    if plan.spaces.names:
+        lines.append(f"Further spaces: {', '.join(plan.spaces.names)}")
     lines += [f"{finding.level.capitalize()}: {finding.message}" for finding in plan.findings]
     return "\n  ".join([f"sub-{plan.label}", *lines])
 

@@ -1,15 +1,16 @@
 """Where a participant's cortex lies in an image that the user names."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings.finding import Finding, log_findings
+from retinobids.core.findings.finding import log_findings
 from retinobids.core.mesh import Mesh
 from retinobids.core.progress import log, stage
 from retinobids.core.volume import Volume
@@ -25,8 +26,10 @@ from retinobids.volume.frames import Frames
 from retinobids.volume.grids import canonical
 from retinobids.volume.intensity import signal_mask
 from retinobids.volume.motion import Realignment, UnusableRunError, realign
+from retinobids.volume.registration.boundary import Boundary
 from retinobids.volume.registration.coregistration import LEAST_CONTRAST, Anatomy, header_error_mm
 from retinobids.volume.registration.groups import RunGroup
+from retinobids.volume.registration.preprocessed import check_placement
 from retinobids.volume.resampling import resample_run
 from retinobids.volume.run_placement import RunPlacement, place_corrected, place_uncorrected
 from retinobids.volume.series import interpolate_gaps
@@ -50,12 +53,35 @@ class Placed:
 
     cortices: Mapping[Hemi, Cortex]
     series: Callable[[np.ndarray], np.ndarray]
-    about: Mapping[str, Any] = field(default_factory=dict)
+    about: Mapping[str, Any]
 
 
 def stored_series(path: Path, voxels: np.ndarray) -> np.ndarray:
     """Return the (k, volumes) values of (k, 3) `voxels`, as the file has them."""
     return read_array(path).reshape(read_header(path).shape, order="F")[tuple(voxels.T)]
+
+
+def warn_if_misplaced(path: Path, cortices: Mapping[Hemi, Cortex], t1w: Callable[[], Path]) -> None:
+    """Check a run that is said to lie on the T1w, since each session may have its own."""
+
+    def anatomy() -> Anatomy | None:
+        try:
+            return Anatomy.of(read_volume(t1w()), cortices)
+        except InputError:  # The white surface alone still shows a smaller shift.
+            return None
+
+    mean = read_volume(path)
+    if mean.data.ndim == 4:
+        mean = Volume(mean.data.mean(axis=3), mean.affine)
+    if min(mean.shape) < _LEAST_VOXELS_PER_AXIS or mean.data.mean() <= 0:
+        return
+    fit = check_placement(mean, Boundary.of(cortices), anatomy)
+    if fit.verdict in ("registered", "elsewhere"):
+        log.warning(
+            "%s is taken as it lies, but seems to be %.1f mm off the surfaces. It may lie on "
+            "another session's T1w. Add --like-space raw to have it registered.",
+            *(path.name, fit.off_mm),
+        )
 
 
 def register_image(
@@ -102,7 +128,7 @@ def register_image(
     def series(voxels: np.ndarray) -> np.ndarray:
         if realignment is None:
             return stored_series(path, voxels)
-        centres_mm = Volume(mean.data, read_header(path).affine).to_world(voxels)
+        centres_mm = apply_affine(read_header(path).affine, voxels)
         # Unsettled volumes stay, so that each row is the stored volume of its number.
         every = replace(realignment, dropped=np.zeros_like(realignment.dropped))
         return resample_run(Frames.of(image), every, centres_mm, np.ones(len(voxels)))[0]
@@ -165,7 +191,6 @@ def _plan_of_run(path: Path) -> Plan | None:
 
 
 def _corrected(plain: RunPlacement, plan: Plan, anatomy: Anatomy) -> RunPlacement:
-    findings: list[Finding]
     (correction,), findings = plan_corrections(plan)
     placement = plain
     if correction is not None:

@@ -49,6 +49,10 @@ def select_vertices(stored: StoredParticipant, criteria: RegionCriteria) -> Surf
             "--maps predicted goes further.",
             reach_deg[1],
         )
+    for hemi, comment in stored.rejected.items():
+        if hemi in inside and inside[hemi].any() and criteria.maps != "predicted":
+            message = "A reviewer rejected the %s hemisphere (%s); --hemi can leave it out."
+            log.warning(message, HEMI_NAMES[hemi], comment or "no comment")
     areas_mm2 = {h: float(stored.mesh(h).vertex_areas[mask].sum()) for h, mask in inside.items()}
     return SurfaceRegion(criteria, inside, areas_mm2)
 

@@ -8,5 +8,6 @@ __all__ = [
     "mutual_information",
     "preprocessed",
     "rigid",
+    "standard",
     "surfaces",
 ]

@@ -15,6 +15,7 @@ from retinobids.cli.roi import main
 from retinobids.core.visual_field import within_wedge
 from retinobids.io.formats import writers
 from retinobids.io.formats.checksums import checksum
+from retinobids.io.inputs.bundled import read_fsaverage5
 from tests.support.regions import agreement
 
 RUN = "sub-01/func/sub-01_task-ringexp_bold.nii.gz"
@@ -138,6 +139,16 @@ def test_a_run_on_the_surface_is_read_in_both_hemispheres(study, tmp_path):
     assert region.in_image(run).timeseries() == pytest.approx([mean, 2 * mean])
 
 
+def test_a_run_on_fsaverage_is_read_through_the_registration(study, tmp_path):
+    region, run = api.region(study[1], "01", "hV4", hemis="lh"), tmp_path / "lh.bold.func.gii"
+    points = read_fsaverage5()["L"].sphere
+    writers.write_vertex_map(run, np.pad(points, ((0, 40_962 - len(points)), (0, 0))), "L")
+    centre = region.stored.sphere("L").vertices[region.vertices["L"]].mean(axis=0)
+    assert region.in_image(run, like_space="fsaverage6").timeseries() == pytest.approx(
+        centre, abs=1
+    )
+
+
 def test_a_raw_image_is_registered_whatever_its_header_says(copy, tmp_path, capsys):
     bids_dir, paths = copy
     writers.write_json(paths.root / "dataset_description.json", {})  # The link is lost.
@@ -152,6 +163,9 @@ def test_a_raw_image_is_registered_whatever_its_header_says(copy, tmp_path, caps
     assert agreement(*masks)[2] > 0.95
     region = api.region(paths.root, "01", "V1")
     assert agreement(masks[0], region.in_image(image, like_space="T1w").mask.data > 0)[2] < 0.6
+    misnamed = shutil.copy(image, bids_dir / "space-T1w_boldref.nii")
+    assert roi(paths.root, "--area V1 --like", misnamed, "--out", tmp_path / "V1.nii") == 0
+    assert re.search(r"seems to be [5-9]\.\d mm off", capsys.readouterr().err)
     with pytest.raises(api.RetinobidsError, match="differs from the sub-01/anat/sub-01_T1w"):
         region.in_image(image, t1w=image)
 

@@ -10,7 +10,7 @@ from retinobids.core.findings.finding import Finding
 from retinobids.core.motion import RunMotion
 from retinobids.core.series import RunSeries, Units
 from retinobids.core.volume import Volume
-from retinobids.records.stages import Preprocessing
+from retinobids.records.stages import Preprocessing, RunReference
 from retinobids.volume.fields.measured import Field
 
 
@@ -48,6 +48,8 @@ class PreparedRuns:
         For the runs whose motion is known.
     reference
         A mean image placed in the T1w's scanner RAS; None for series on a surface.
+    run_references
+        Of each raw run.
     correction
         Present if we corrected distortion.
     metrics
@@ -59,6 +61,7 @@ class PreparedRuns:
     sample: Callable[[int, np.ndarray], RunSeries] | None = None
     motion: tuple[RunMotion, ...] = ()
     reference: Volume | None = None
+    run_references: tuple[RunReference, ...] = ()
     correction: Correction | None = None
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     findings: tuple[Finding, ...] = ()

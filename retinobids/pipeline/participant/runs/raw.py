@@ -30,12 +30,12 @@ from retinobids.pipeline.participant.runs.prepared import Correction, PreparedRu
 from retinobids.pipeline.planning.corrections import run_files
 from retinobids.records.plan import Plan, PlannedCorrection, PlannedRun
 from retinobids.records.sources import FieldSource
-from retinobids.records.stages import Preprocessing
+from retinobids.records.stages import Preprocessing, RunReference
 from retinobids.volume import checks
 from retinobids.volume.cortex_voxels import cortex_voxels, covering_grid
 from retinobids.volume.fields.measured import Field
 from retinobids.volume.frames import Frames
-from retinobids.volume.grids import Direction
+from retinobids.volume.grids import Direction, as_stored
 from retinobids.volume.motion import Realignment, UnusableRunError, realign
 from retinobids.volume.registration.coregistration import Anatomy, header_error_mm
 from retinobids.volume.registration.groups import group_runs
@@ -162,6 +162,7 @@ def prepare_raw_runs(
         sample=series,
         motion=tuple(run.motion for run in runs),
         reference=reference,
+        run_references=tuple(_run_reference(runs, placements, n) for n in range(len(runs))),
         correction=correction,
         preprocessing=Preprocessing(
             distortion_corrected=tuple(name for _, each in warped for name in each.group.runs),
@@ -218,6 +219,15 @@ def _series(
     sources_mm, gain = placement.sources(units.positions_mm)
     in_run_mm = apply_affine(placement.group.to_run[index], sources_mm)
     return runs[index].series(in_run_mm, gain, settings)
+
+
+def _run_reference(
+    runs: Sequence[RawRun], placements: Sequence[RunPlacement], index: int
+) -> RunReference:
+    run, placement = runs[index], next(each for each in placements if index in each.group.to_run)
+    mean, from_t1w = placement.of_run(index, run.realignment.mean)
+    stored = as_stored(mean, run.frames.affine)
+    return RunReference(run.planned.name, stored, from_t1w, placement.warp is not None)
 
 
 def _timing_findings(runs: Sequence[RawRun]) -> list[Finding]:
