@@ -18,6 +18,7 @@ SLURM_JOB_CORES = 2
 FLAGS = {
     "selection": {
         "participant_labels": "--participant-label --participant_label LABEL",
+        "exclude_participants": "--exclude-participant LABEL",
         "session_labels": "--session-label --session_label LABEL",
         "bids_filter_file": "--bids-filter-file FILE",
         "skip_bids_validation": "--skip-bids-validation --skip_bids_validator",
@@ -32,6 +33,7 @@ FLAGS = {
     },
     "analysis": {
         "anat_only": "--anat-only",
+        "quality_only": "--quality-only",
         "method": "--method",
         "ignore": "--ignore",
         "config": "--config FILE",
@@ -74,7 +76,7 @@ def build_parser() -> Parser:
     parser.add_argument(
         "analysis_level",
         metavar="{participant,group}",
-        help="participant: maps and areas; group: border atlas and template from those results",
+        help="participant: maps and areas; group: quality, border atlas and template",
     )
     parser.add_argument("--version", action="version", version=f"retinobids {__version__}")
     groups = {title: parser.add_argument_group(title) for title in FLAGS}

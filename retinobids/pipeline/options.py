@@ -1,7 +1,7 @@
 """What the user asked for. Light to import, so that `--help` stays quick."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import MISSING, dataclass
 from pathlib import Path
 from typing import Literal
@@ -25,6 +25,9 @@ class Options(Checked):
     output_dir: Path = setting(MISSING, "folder for the derivatives")
     participant_labels: tuple[str, ...] = setting(
         (), "participants to use, with or without sub- (default: all)"
+    )
+    exclude_participants: tuple[str, ...] = setting(
+        (), "participants to leave out at either level, with or without sub-"
     )
     session_labels: tuple[str, ...] = setting(
         (), "sessions to use, with or without ses- (default: all, pooled)"
@@ -53,6 +56,9 @@ class Options(Checked):
         None, "a group output, to predict from in place of the built-in template"
     )
     anat_only: bool = setting(False, "only predict maps from the anatomy; read no runs or protocol")
+    quality_only: bool = setting(
+        False, "at the group level, skip the border atlas and the template"
+    )
     ignore: tuple[Literal["fieldmaps", "slicetiming"], ...] = setting(
         (), "corrections to leave out"
     )
@@ -79,11 +85,20 @@ class Options(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, prefix in (("participant_labels", "sub-"), ("session_labels", "ses-")):
+        for name, prefix in (
+            ("participant_labels", "sub-"),
+            ("exclude_participants", "sub-"),
+            ("session_labels", "ses-"),
+        ):
             object.__setattr__(self, name, bids_labels(getattr(self, name), prefix, name))
         if self.stimulus_pictures and not self.dry_run:
             remedy = "Add --dry-run; the report of a whole run has such pictures too."
             raise SettingError("stimulus_pictures", "it belongs to a dry run", remedy)
+
+    def chosen(self, labels: Iterable[str]) -> list[str]:
+        """Return those of the participants' `labels` that are selected and not excluded."""
+        kept = (label for label in labels if label not in self.exclude_participants)
+        return [label for label in kept if label in (self.participant_labels or [label])]
 
     @property
     def reads_runs(self) -> bool:

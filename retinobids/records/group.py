@@ -8,6 +8,7 @@ from retinobids.atlas.borders.result import BorderAtlas
 from retinobids.atlas.template.result import ErrorCurve, ErrorRow, TemplateSummary
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
+from retinobids.retinotopy.measurements.cohort import Standing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +34,23 @@ class CohortMember:
     tables: Mapping[str, Any]
 
 
+@dataclass(frozen=True, eq=False)
+class Thumbnails:
+    """The pictures of the contact sheet.
+
+    Attributes
+    ----------
+    outer_deg
+        Where their scale of eccentricity ends. The default serves when no stimulus is known.
+    files, problems
+        WebP files by participant, hemisphere and map, and why a participant lacks any.
+    """
+
+    outer_deg: float = 12.0
+    files: Mapping[str, Mapping[Hemi, Mapping[str, bytes]]] = field(default_factory=dict)
+    problems: Mapping[str, str] = field(default_factory=dict)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GroupResult:
     """The group products. Any of them is empty when the cohort cannot support it.
@@ -43,6 +61,10 @@ class GroupResult:
         For each participant whose derivatives could not be used, the reason.
     unselected
         Those whom the user did not choose, of all who have results.
+    standings
+        Of the members and of those whom a reviewer rejected, the most doubtful first.
+    quality_only
+        Whether the user asked for no atlas or template.
     templates
         One for each hemisphere with data, or a single pooled one.
     errors
@@ -54,6 +76,9 @@ class GroupResult:
     members: tuple[CohortMember, ...]
     left_out: Mapping[str, str] = field(default_factory=dict)
     unselected: tuple[str, ...] = ()
+    standings: tuple[Standing, ...] = ()
+    thumbnails: Thumbnails = field(default_factory=Thumbnails)
+    quality_only: bool = False
     border_atlases: Mapping[Hemi, BorderAtlas] = field(default_factory=dict)
     templates: tuple[TemplateSummary, ...] = ()
     errors: tuple[ErrorRow, ...] = ()
@@ -66,4 +91,4 @@ class GroupResult:
 def describe_selection(unselected: Sequence[str]) -> str:
     """Return a sentence that names whom a selection leaves out, or nothing if it is nobody."""
     names = ", ".join(f"sub-{label}" for label in unselected)
-    return f"The selection by --participant-label leaves out {names}." if unselected else ""
+    return f"The selection of participants leaves out {names}." if unselected else ""

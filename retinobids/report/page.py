@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from retinobids.core.findings.finding import Finding
-from retinobids.report.drawing.figure import Plate
+from retinobids.report.drawing.figure import Picture, Plate
 
 MISSING = "n/a"
 
@@ -77,7 +77,27 @@ class Widget:
     data: Mapping[str, Any]
 
 
-PageBlock = Plate | Table | Prose | Widget
+@dataclass(frozen=True)
+class Card:
+    """One participant on a `Sheet`: data URIs by side and map, and (tone, text) `tags`."""
+
+    name: str
+    link: str
+    doubtful: bool
+    pictures: Mapping[str, Mapping[str, str]]
+    tags: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Cards that show one map at a time; `legends` has each map's title and colours."""
+
+    caption: str
+    legends: Mapping[str, tuple[str, Picture]]
+    cards: Sequence[Card]
+
+
+PageBlock = Plate | Table | Prose | Widget | Sheet
 
 
 @dataclass(frozen=True)
@@ -119,6 +139,8 @@ def render_page(
     verdict: Verdict,
     findings: Iterable[Finding],
     sections: Iterable[Section],
+    *,
+    links_to_group: bool = True,
 ) -> str:
     """Return the HTML. All text is escaped: only the package's own files go in unchanged."""
     environment = Environment(
@@ -135,6 +157,7 @@ def render_page(
     html = environment.get_template("page.html").render(
         title=title,
         subtitle=subtitle,
+        links_to_group=links_to_group,
         verdict=verdict,
         warnings=[finding for finding in distinct if finding.level == "warning"],
         notes=[finding for finding in distinct if finding.level == "note"],

@@ -14,30 +14,33 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.formats.tables import read_table
-from retinobids.io.inputs.bundled import builtin_template_source
 from retinobids.pipeline.group.run import write_group_report
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.pipeline.participant.outputs import write_participant_report
+from retinobids.records.review import Review
 from retinobids.records.settings import Settings
-from retinobids.records.sources import PreprocessedRun, TissueMaps
+from retinobids.records.sources import TissueMaps
 from retinobids.records.stages import HemisphereAreas, Prediction, Preprocessing
 from retinobids.report.drawing.light_mesh import MAX_PATCH_VERTICES
 from retinobids.report.group.page import group_page
 from retinobids.report.participant.methods import participant_methods
 from retinobids.report.participant.page import participant_page
+from retinobids.report.participant.verdict import participant_verdict
 from retinobids.retinotopy.estimate import HemisphereMaps
-from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.measurements.quality import MOTION
 from retinobids.retinotopy.measurements.result import Measurements
-from retinobids.retinotopy.stimulus.blocks import Apertures
 from retinobids.surface.subdivision import subdivide_cortex
 from tests.support.reports import (
     MARKUP,
     PageContent,
+    bare,
+    emptied,
     group_html,
     group_result,
     mapped_participant,
     participant_html,
-    planned_run,
+    prediction_alone,
+    prf_sessions,
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -48,41 +51,6 @@ def page_of(result):
     return PageContent(
         participant_page(result, measure_participant(result, SETTINGS.measurements), SETTINGS)
     )
-
-
-def bare(source="maps", method="imported", runs=(), change=lambda maps: {}):
-    """Return the result without its runs' figures; `change` gives each hemisphere's extras."""
-    result = mapped_participant()
-    hemispheres = {
-        hemi: HemisphereMaps(visual_field=maps.visual_field, extras=change(maps))
-        for hemi, maps in result.maps.hemispheres.items()
-    }
-    return replace(
-        result,
-        plan=replace(result.plan, source=source, runs=runs),
-        maps=replace(
-            result.maps,
-            method=method,
-            hemispheres=hemispheres,
-            hrf=Hrf() if method == "prf" else None,
-            spectra=(),
-        ),
-        areas={hemi: replace(areas, halves=None) for hemi, areas in result.areas.items()},
-        motion=(),
-        reference=None,
-    )
-
-
-def emptied(result, hemis, *, keep_angle=False):
-    hemispheres, areas = dict(result.maps.hemispheres), dict(result.areas)
-    for hemi in hemis:
-        field = hemispheres[hemi].visual_field
-        nothing = np.full(len(field.weight), np.nan)
-        kept = (field.angle_deg, field.weight) if keep_angle else (nothing, field.weight * 0)
-        hemispheres[hemi] = HemisphereMaps(visual_field=VisualFieldMap(kept[0], nothing, kept[1]))
-        unlabelled = Delineation(np.zeros(len(nothing), int), (), nothing)
-        areas[hemi] = replace(areas[hemi], delineation=unlabelled)
-    return replace(result, maps=replace(result.maps, hemispheres=hemispheres), areas=areas)
 
 
 def test_raw_runs_give_every_section_with_the_maps_first():
@@ -144,23 +112,7 @@ def test_imported_maps_with_one_empty_and_one_edited_hemisphere():
 
 
 def test_prf_fits_of_fmriprep_runs_from_two_sessions():
-    movie = Apertures(frames=np.eye(8)[:, None].repeat(6, axis=1), width_deg=20, frame_s=20)
-    run = replace(planned_run("task-bars", movie), preprocessed=PreprocessedRun("fsnative", ()))
-    result = bare(
-        "fmriprep",
-        "prf",
-        (run,),
-        lambda maps: {
-            "size": maps.visual_field.eccentricity_deg / 5,
-            "r2": maps.extras["snr"] / 15,
-        },
-    )
-    left = mapped_participant().maps.hemispheres["L"]
-    by_session = replace(
-        result.maps.hemispheres["L"], sessions=dict(zip("ab", left.halves, strict=True))
-    )
-    maps = replace(result.maps, hemispheres={**result.maps.hemispheres, "L": by_session})
-    page = page_of(replace(result, maps=maps))
+    page = page_of(prf_sessions())
     assert "Receptive field size" in page.text
     assert "R² at least" in page.text
     assert "Esteban O" in page.text and "Dumoulin SO" in page.text and "Greve" not in page.text
@@ -186,12 +138,23 @@ def test_no_signal_fails_with_its_warning_first():
     assert "No visual areas were found" in page.text and f"{MARKUP} no-signal" in page.text
 
 
+@pytest.mark.parametrize(
+    ("changes", "headline"),
+    [
+        ({"metrics": {MOTION: 0.51}}, "Check before use: a figure is poor"),
+        ({"review": {"L": Review("accepted", "")}}, "No automatic check raised a warning"),
+        ({"review": dict.fromkeys("LR", Review("accepted", ""))}, "Accepted by a reviewer"),
+        ({"review": {"R": Review("rejected", "A vein")}}, "A reviewer rejected 1 hemisphere"),
+    ],
+)
+def test_only_a_reviewer_approves(changes, headline):
+    result = replace(mapped_participant(), **changes)
+    verdict = participant_verdict(result, measure_participant(result, SETTINGS.measurements), ())
+    assert verdict.headline == headline
+
+
 def test_a_prediction_is_not_called_a_measurement():
-    result = bare("none")
-    field, labels = result.maps.hemispheres["L"].visual_field, result.areas["L"].delineation.labels
-    prediction = {"L": Prediction(field.angle_deg, field.eccentricity_deg, labels)}
-    source = builtin_template_source()
-    page = page_of(replace(result, maps=None, areas={}, prediction=prediction, template=source))
+    page = page_of(prediction_alone())
     assert page.ids == ["verdict", "prediction", "explore", "viewer", "registration", "methods"]
     assert "Predicted from anatomy" in page.text and "Benson NC" in page.text
 

@@ -10,11 +10,12 @@ from scipy.spatial import Delaunay
 
 from retinobids.atlas.borders.build import build_atlas
 from retinobids.atlas.template.result import ErrorCurve, ErrorRow, PatchMap, TemplateSummary
-from retinobids.core.areas import AREA_LABELS
+from retinobids.core.areas import AREA_LABELS, Delineation
 from retinobids.core.mesh import Mesh
 from retinobids.core.motion import RunMotion
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 from retinobids.core.volume import Volume
+from retinobids.io.inputs.bundled import builtin_template_source
 from retinobids.pipeline.participant.areas import labeller
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.pipeline.participant.registration import register
@@ -22,13 +23,15 @@ from retinobids.records.group import CohortMember, GroupResult
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.records.settings import Settings
-from retinobids.records.sources import SurfaceSource
-from retinobids.records.stages import HemisphereAreas
+from retinobids.records.sources import PreprocessedRun, SurfaceSource
+from retinobids.records.stages import HemisphereAreas, Prediction
 from retinobids.report.group.page import group_page
 from retinobids.report.participant.page import participant_page
 from retinobids.retinotopy.estimate import HemisphereMaps, MapEstimate, RunSpectrum
+from retinobids.retinotopy.haemodynamics import Hrf
+from retinobids.retinotopy.measurements.cohort import rank_cohort, standing_of
 from retinobids.retinotopy.models.schira import SchiraModel
-from retinobids.retinotopy.stimulus.blocks import Ring, Wedge
+from retinobids.retinotopy.stimulus.blocks import Apertures, Ring, Wedge
 from tests.support.border_cohort import simulate_cohort
 from tests.support.simulated import person
 
@@ -145,6 +148,70 @@ def mapped_participant():
     )
 
 
+def bare(source="maps", method="imported", runs=(), change=lambda maps: {}):
+    """Return the result without its runs' figures; `change` gives each hemisphere's extras."""
+    result = mapped_participant()
+    hemispheres = {
+        hemi: HemisphereMaps(visual_field=maps.visual_field, extras=change(maps))
+        for hemi, maps in result.maps.hemispheres.items()
+    }
+    return replace(
+        result,
+        plan=replace(result.plan, source=source, runs=runs),
+        maps=replace(
+            result.maps,
+            method=method,
+            hemispheres=hemispheres,
+            hrf=Hrf() if method == "prf" else None,
+            spectra=(),
+        ),
+        areas={hemi: replace(areas, halves=None) for hemi, areas in result.areas.items()},
+        motion=(),
+        reference=None,
+    )
+
+
+def emptied(result, hemis, *, keep_angle=False):
+    hemispheres, areas = dict(result.maps.hemispheres), dict(result.areas)
+    for hemi in hemis:
+        field = hemispheres[hemi].visual_field
+        nothing = np.full(len(field.weight), np.nan)
+        kept = (field.angle_deg, field.weight) if keep_angle else (nothing, field.weight * 0)
+        hemispheres[hemi] = HemisphereMaps(visual_field=VisualFieldMap(kept[0], nothing, kept[1]))
+        unlabelled = Delineation(np.zeros(len(nothing), int), (), nothing)
+        areas[hemi] = replace(areas[hemi], delineation=unlabelled)
+    return replace(result, maps=replace(result.maps, hemispheres=hemispheres), areas=areas)
+
+
+def prf_sessions():
+    """Return pRF fits of fMRIPrep's runs, from two sessions."""
+    movie = Apertures(frames=np.eye(8)[:, None].repeat(6, axis=1), width_deg=20, frame_s=20)
+    run = replace(planned_run("task-bars", movie), preprocessed=PreprocessedRun("fsnative", ()))
+    result = bare(
+        "fmriprep",
+        "prf",
+        (run,),
+        lambda maps: {
+            "size": maps.visual_field.eccentricity_deg / 5,
+            "r2": maps.extras["snr"] / 15,
+        },
+    )
+    left = mapped_participant().maps.hemispheres["L"]
+    by_session = replace(
+        result.maps.hemispheres["L"], sessions=dict(zip("ab", left.halves, strict=True))
+    )
+    maps = replace(result.maps, hemispheres={**result.maps.hemispheres, "L": by_session})
+    return replace(result, maps=maps)
+
+
+def prediction_alone():
+    result = bare("none")
+    field, labels = result.maps.hemispheres["L"].visual_field, result.areas["L"].delineation.labels
+    prediction = {"L": Prediction(field.angle_deg, field.eccentricity_deg, labels)}
+    source = builtin_template_source()
+    return replace(result, maps=None, areas={}, prediction=prediction, template=source)
+
+
 def simple_template(participants):
     x, y = np.meshgrid(np.linspace(-0.5, 3.5, 40), np.linspace(-2.4, 2.4, 40))
     on_model = np.column_stack([x.ravel(), y.ravel()])
@@ -199,6 +266,9 @@ def group_result():
     quartiles = np.outer([0.5, 1, 2], np.full(5, 9.0))
     return GroupResult(
         members=members,
+        standings=rank_cohort(
+            [standing_of(each.label, each.tables["areas"], each.quality) for each in members]
+        ),
         left_out={"99": MARKUP},
         border_atlases={"L": atlas},
         templates=(simple_template(atlas.participants[:5]),),

@@ -1,6 +1,7 @@
 """Participants' derivatives with simulated maps, written without running the participant level."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -65,3 +66,16 @@ def store_cohort(root, count, *, seed=0, **keywords):
     """Write sub-01, sub-02 and so on, each a different person."""
     for number in range(1, count + 1):
         store_participant(root, f"{number:02}", seed=[seed, number], **keywords)
+
+
+def copy_participant(root, label, new, target=None):
+    """Give stored results a second name, in `root` or `target`. All but the JSON is linked."""
+    for path in filter(Path.is_file, (root / f"sub-{label}").rglob("*")):
+        name = str(path.relative_to(root)).replace(f"sub-{label}", f"sub-{new}")
+        copy = (target or root) / name
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.unlink(missing_ok=True)
+        if path.suffix == ".json":
+            copy.write_text(path.read_text().replace(f"sub-{label}", f"sub-{new}"))
+        else:
+            copy.hardlink_to(path)

@@ -120,3 +120,9 @@ GROUPED_FOLDS = FindingKind(
     "The template was validated by leaving out groups of participants.",
     "Raise template.max_folds to leave them out one by one.",
 )
+EARLIER_ATLASES_KEPT = FindingKind(
+    "earlier-atlases-kept",
+    "note",
+    "With --quality-only, an earlier border atlas or template stays as it was.",
+    "Run the group level without --quality-only to bring them up to date.",
+)

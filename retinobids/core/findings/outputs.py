@@ -10,7 +10,8 @@ SESSIONS_SELECTED = FindingKind(
 PARTICIPANTS_SELECTED = FindingKind(
     "participants-selected",
     "note",
-    "The group results are of the participants that --participant-label chose.",
+    "The group results are of the participants that --participant-label and "
+    "--exclude-participant chose.",
 )
 SELECTION_REPLACED = FindingKind(
     "selection-replaced",

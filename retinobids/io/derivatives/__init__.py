@@ -13,6 +13,7 @@ __all__ = [
     "patch_maps",
     "predictions",
     "publishing",
+    "quality",
     "sidecars",
     "stored",
     "template",

@@ -26,6 +26,7 @@ from retinobids.io.derivatives.stored import (
 )
 from retinobids.io.formats.atomic import storage_errors
 from retinobids.io.inputs.bundled import read_average_relief
+from retinobids.io.inputs.dataset import participant_labels
 from retinobids.pipeline.options import Options
 from retinobids.records.review import describe_rejection
 from retinobids.surface.registration.folds import right_onto_left
@@ -44,8 +45,16 @@ def open_cohort(options: Options) -> tuple[list[StoredParticipant], dict[str, st
         if label not in stored:
             fault = f"it holds no results of sub-{label}"
             raise NoMatchError(folder, fault, suggestion(label, stored))
+    # Someone whom the participant level excluded too has no results.
+    known = {*stored, *participant_labels(options.bids_dir)}
+    for label in options.exclude_participants:
+        if label not in known:
+            fault = f"neither it nor the dataset has a sub-{label} to exclude"
+            raise NoMatchError(folder, fault, suggestion(label, known))
+    if not options.chosen(stored):
+        raise NoMatchError("--exclude-participant", "it leaves nobody", "Exclude fewer.")
     participants, left_out = [], {}
-    for label in (each for each in stored if each in (options.participant_labels or stored)):
+    for label in options.chosen(stored):
         try:
             participant = load_participant(folder, label)
         except NewerFormatError:

@@ -36,11 +36,9 @@ _POOR_PREDICTION_DEG = 25.0
 
 
 def cohort_findings(
-    participants: Sequence[StoredParticipant],
-    left_out: Mapping[str, str],
-    settings: TemplateSettings,
+    participants: Sequence[StoredParticipant], left_out: Mapping[str, str]
 ) -> list[Finding]:
-    """Return who is left out of what, and the rules applied to differing stimuli."""
+    """Return who is left out, and whose results are out of date."""
     findings = [
         PARTICIPANT_LEFT_OUT.found(f"sub-{label} is left out of the group. {reason}")
         for label, reason in left_out.items()
@@ -57,6 +55,14 @@ def cohort_findings(
             "their results are out of date."
         )
         findings.append(EDITS_NOT_APPLIED.found(message))
+    return findings
+
+
+def registration_findings(
+    participants: Sequence[StoredParticipant], settings: TemplateSettings
+) -> list[Finding]:
+    """Return who cannot join the template, and the rules applied to differing stimuli."""
+    findings = []
     registered = [each for each in participants if registered_hemispheres(each)]
     if unregistered := [each for each in participants if each not in registered]:
         message = (

@@ -4,17 +4,18 @@ import json
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from retinobids import __version__
+from retinobids.atlas.borders.result import BorderAtlas
 from retinobids.atlas.template.patch import chart_patch, paper_patch
 from retinobids.atlas.template.result import Space
 from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError
 from retinobids.core.findings.finding import Finding, describe_findings, log_findings
-from retinobids.core.findings.group import COARSE_TEMPLATE
+from retinobids.core.findings.group import COARSE_TEMPLATE, EARLIER_ATLASES_KEPT
 from retinobids.core.findings.outputs import PARTICIPANTS_SELECTED, SELECTION_REPLACED
 from retinobids.core.mesh import Mesh
 from retinobids.core.progress import log, stage
@@ -29,8 +30,9 @@ from retinobids.io.derivatives.measurements import (
     write_group_measurements,
 )
 from retinobids.io.derivatives.names import ATLAS_DESCRIPTION
-from retinobids.io.derivatives.ownership import Ledger, keep_changed_files
+from retinobids.io.derivatives.ownership import Ledger, copy_file, keep_changed_files
 from retinobids.io.derivatives.publishing import exclusive, finish_interrupted, staged_folder
+from retinobids.io.derivatives.quality import write_cohort_quality
 from retinobids.io.derivatives.stored import StoredParticipant, list_participants
 from retinobids.io.formats.atomic import WORK_FOLDER, make_folder
 from retinobids.io.formats.checksums import digest
@@ -47,7 +49,16 @@ from retinobids.pipeline.group.cohort import (
     open_cohort,
     registered_hemispheres,
 )
-from retinobids.pipeline.group.findings import cohort_findings, template_findings
+from retinobids.pipeline.group.findings import (
+    cohort_findings,
+    registration_findings,
+    template_findings,
+)
+from retinobids.pipeline.group.quality import (
+    cohort_standings,
+    draw_thumbnails,
+    rejected_participants,
+)
 from retinobids.pipeline.group.template import (
     GroupTemplates,
     build_templates,
@@ -62,6 +73,7 @@ from retinobids.report.group.cohort import (
 from retinobids.report.group.page import distortion_summaries, group_page
 
 _PROVENANCE = "desc-provenance_metrics.json"
+_ATLAS_FILES = ("hemi-?_borders_*", "leave_one_out.*", _PROVENANCE)
 
 
 def run_group(options: Options) -> None:
@@ -69,43 +81,108 @@ def run_group(options: Options) -> None:
     settings, root = load_settings(options.config), options.output_dir
     finish_interrupted(root)
     participants, left_out = open_cohort(options)
-    _require_enough(participants, left_out, settings, root)
+    _require_enough(participants, left_out, settings, options)
     write_description(root)
-    with exclusive(root, "group"), _parking(root) as parking:
-        with stage("Reading the participants"):
-            spheres, findings = _template_spheres(options, participants)
-            cohort = _empty_cohort(spheres, participants, settings, parking)
-            members = _read_members(participants, cohort, left_out)
-            participants = [each for each in participants if each.label not in left_out]
-            _require_enough(participants, left_out, settings, root)
-            findings += _selection_findings(options)
-            findings += cohort_findings(participants, left_out, settings.template)
-        with stage("Building the border atlas"):
-            seed = options.random_seed
-            atlases, found = build_border_atlases(participants, settings.border_atlas, seed=seed)
-        with stage("Building and validating the template"):
-            record = _record(participants, settings, seed, spheres)
-            resume_key = None if options.force else json.dumps(record)
-            built = build_templates(cohort, settings.template, options.executor, seed, resume_key)
-            findings += found + template_findings(cohort, built, settings.template)
-        findings += keep_changed_files(root, _changed_results(root, bool(built.templates)))
-        result = GroupResult(
-            members=members,
-            left_out=left_out,
-            unselected=_unselected(options),
-            border_atlases=atlases,
-            templates=built.summaries,
-            errors=built.errors,
-            error_curves=built.error_curves,
-            findings=tuple(findings),
-            settings=record["Settings"],
-            dataset_name=str(
-                read_description(options.bids_dir).get("Name") or options.bids_dir.resolve().name
-            ),
-        )
-        with stage("Writing the results and the report"):
-            _publish(root, result, built, cohort, spheres, record)
-    log_findings(findings)
+    with exclusive(root, "group"):
+        if options.quality_only:
+            result = _quality_alone(options, settings, participants, left_out)
+        else:
+            with _parking(root) as parking:
+                result = _everything(options, settings, participants, left_out, parking)
+    log_findings(result.findings)
+
+
+def _everything(
+    options: Options,
+    settings: Settings,
+    participants: Sequence[StoredParticipant],
+    left_out: dict[str, str],
+    parking: Path,
+) -> GroupResult:
+    root, seed = options.output_dir, options.random_seed
+    with stage("Reading the participants"):
+        spheres, findings = _template_spheres(options, participants)
+        cohort = _empty_cohort(spheres, participants, settings, parking)
+        members = _read_members(participants, left_out, cohort)
+        participants = [each for each in participants if each.label not in left_out]
+        _require_enough(participants, left_out, settings, options)
+        findings += _selection_findings(options) + cohort_findings(participants, left_out)
+        findings += registration_findings(participants, settings.template)
+    with stage("Building the border atlas"):
+        atlases, found = build_border_atlases(participants, settings.border_atlas, seed=seed)
+    with stage("Building and validating the template"):
+        record = _record(participants, settings, seed, spheres)
+        resume_key = None if options.force else json.dumps(record)
+        built = build_templates(cohort, settings.template, options.executor, seed, resume_key)
+        findings += found + template_findings(cohort, built, settings.template)
+    result = _surveyed(options, participants, members, left_out, atlases)
+    findings += keep_changed_files(root, _changed_results(root, bool(built.templates)))
+    result = replace(
+        result,
+        templates=built.summaries,
+        errors=built.errors,
+        error_curves=built.error_curves,
+        findings=tuple(findings),
+        settings=record["Settings"],
+    )
+    with stage("Writing the results and the report"):
+        _publish(root, result, built, cohort, spheres, record)
+    return result
+
+
+def _quality_alone(
+    options: Options,
+    settings: Settings,
+    participants: Sequence[StoredParticipant],
+    left_out: dict[str, str],
+) -> GroupResult:
+    """Write the report and the tables. An earlier atlas and template stay, with their record."""
+    root, ledger = options.output_dir, Ledger(options.output_dir, "group")
+    members = _read_members(participants, left_out)
+    participants = [each for each in participants if each.label not in left_out]
+    _require_enough(participants, left_out, settings, options)
+    result = _surveyed(options, participants, members, left_out, {})
+    findings = _selection_findings(options) + cohort_findings(participants, left_out)
+    found = (path for pattern in _ATLAS_FILES for path in (root / "group").glob(pattern))
+    staying = [path for path in found if ledger.is_ours(path)]
+    if staying:
+        message = "The border atlas and template in this folder are those of an earlier run."
+        findings.append(EARLIER_ATLASES_KEPT.found(message))
+    changed = ledger.changed_files()
+    replaced = (root / "group.html", *(root / "group").glob("*"))
+    findings += keep_changed_files(root, [p for p in changed if p in replaced and p not in staying])
+    result = replace(result, findings=tuple(findings), quality_only=True)
+    with (
+        stage("Writing the results and the report"),
+        staged_folder(root, "group", lambda: set(staying) & set(changed)) as staging,
+    ):
+        for path in staying:
+            copy_file(path, staging / "group" / path.name)
+        _write_findings_and_report(staging, result)
+    return result
+
+
+def _surveyed(
+    options: Options,
+    participants: Sequence[StoredParticipant],
+    members: tuple[CohortMember, ...],
+    left_out: Mapping[str, str],
+    atlases: Mapping[Hemi, BorderAtlas],
+) -> GroupResult:
+    """Return who is in the group, and how they compare."""
+    shown = [*participants, *rejected_participants(options.output_dir, left_out)]
+    with stage("Drawing the contact sheet"):
+        thumbnails = draw_thumbnails(shown, options.nprocs)
+    name = read_description(options.bids_dir).get("Name") or options.bids_dir.resolve().name
+    return GroupResult(
+        members=members,
+        left_out=left_out,
+        unselected=_unselected(options),
+        standings=cohort_standings(shown, atlases),
+        thumbnails=thumbnails,
+        border_atlases=atlases,
+        dataset_name=str(name),
+    )
 
 
 def print_group_plan(options: Options) -> None:
@@ -121,7 +198,7 @@ def print_group_plan(options: Options) -> None:
 
 def _unselected(options: Options) -> tuple[str, ...]:
     stored = list_participants(options.output_dir)
-    return tuple(label for label in stored if label not in (options.participant_labels or stored))
+    return tuple(sorted({*stored} - {*options.chosen(stored)}))
 
 
 def _selection_findings(options: Options) -> list[Finding]:
@@ -130,7 +207,8 @@ def _selection_findings(options: Options) -> list[Finding]:
     if not unselected:
         return []
     findings = [PARTICIPANTS_SELECTED.found(describe_selection(unselected))]
-    earlier = read_json(path).get("Participants", {}) if path.is_file() else {}
+    replaces = path.is_file() and not options.quality_only
+    earlier = read_json(path).get("Participants", {}) if replaces else {}
     if dropped := [name for name in earlier if name.removeprefix("sub-") in unselected]:
         message = (
             f"These group results take the place of earlier ones from {len(earlier)} participants, "
@@ -150,20 +228,20 @@ def _require_enough(
     participants: Sequence[StoredParticipant],
     left_out: Mapping[str, str],
     settings: Settings,
-    root: Path,
+    options: Options,
 ) -> None:
     least = min(settings.template.min_participants, settings.border_atlas.min_participants)
-    if len(participants) < least:
+    if len(participants) < (1 if options.quality_only else least):
         for label, reason in left_out.items():
             log.warning("sub-%s is left out of the group. %s", label, reason)
         names = ", ".join(f"sub-{each.label}" for each in participants)
         raise InputError(
-            root,
+            options.output_dir,
             f"too few participants have finished maps: {names or 'none'}. A template needs "
             f"{settings.template.min_participants}, and a border atlas "
             f"{settings.border_atlas.min_participants}",
-            "Run the participant level for more of them. For a template from one mean map, set "
-            "template.min_participants to 1 with --config.",
+            "Run the participant level for more of them, or add --quality-only. For a template "
+            "from one mean map, set template.min_participants to 1 with --config.",
         )
 
 
@@ -209,9 +287,11 @@ def _empty_cohort(
 
 
 def _read_members(
-    participants: Sequence[StoredParticipant], cohort: ResampledCohort, left_out: dict[str, str]
+    participants: Sequence[StoredParticipant],
+    left_out: dict[str, str],
+    cohort: ResampledCohort | None = None,
 ) -> tuple[CohortMember, ...]:
-    """Stream everyone into `cohort`; someone with a damaged file goes to `left_out` instead."""
+    """Stream everyone into any `cohort`; someone with a damaged file goes to `left_out` instead."""
     members = []
     for each in participants:
         paths = each.paths
@@ -221,7 +301,8 @@ def _read_members(
                 "areas": [row for row in areas if row["hemi"] not in each.rejected],
                 "distortion": read_distortion(paths) if each.holds(paths.func(SUMMARY)) else None,
             }
-            cohort.add(each)
+            if cohort is not None:
+                cohort.add(each)
         except InputError as error:
             left_out[each.label] = str(error)
             continue
@@ -273,16 +354,20 @@ def _publish(
         for atlas in result.border_atlases.values():
             write_border_atlas(staging / "group", atlas)
         write_group_templates(staging, built, cohort, spheres, result.dataset_name)
-        quality = describe_findings(result.findings)
-        write_json(staging / "group" / "desc-quality_metrics.json", quality)
         write_json(staging / "group" / _PROVENANCE, record)
-        write_group_report(staging, result)
+        _write_findings_and_report(staging, result)
     if template.is_dir() and not any(template.iterdir()):
         template.rmdir()
 
 
+def _write_findings_and_report(root: Path, result: GroupResult) -> None:
+    write_json(root / "group" / "desc-quality_metrics.json", describe_findings(result.findings))
+    write_group_report(root, result)
+
+
 def write_group_report(root: Path, group: GroupResult) -> None:
-    """Write ``group.html``, and the tables of everyone's areas and distortion in ``group``."""
+    """Write ``group.html``, and the tables of everyone's quality, areas and distortion."""
+    write_cohort_quality(root / "group", group)
     write_group_measurements(
         root / "group", gathered_rows(group), describe_selection(group.unselected)
     )

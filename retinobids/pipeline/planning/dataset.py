@@ -88,7 +88,7 @@ def _selected_labels(options: Options) -> list[str]:
         *labels,
         *(each for folder in folders if folder for each in participant_labels(folder)),
     }
-    for label in options.participant_labels:
+    for label in (*options.participant_labels, *options.exclude_participants):
         if label not in known:
             raise NoMatchError(
                 options.bids_dir, f"it has no participant sub-{label}", suggestion(label, known)
@@ -96,6 +96,8 @@ def _selected_labels(options: Options) -> list[str]:
     labels = list(dict.fromkeys(options.participant_labels)) or labels or sorted(known)
     if not labels:
         raise NoMatchError(options.bids_dir, "it has no sub-* folder", "Give the dataset's root.")
+    if not (labels := options.chosen(labels)):
+        raise NoMatchError("--exclude-participant", "it leaves nobody", "Exclude fewer.")
     if not options.session_labels or options.maps_dir:
         return labels
     roots = [root for root in (options.bids_dir, fmriprep_dir) if root]

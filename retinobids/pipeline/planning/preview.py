@@ -19,7 +19,7 @@ def write_starter(options: Options, path: Path) -> None:
     if os.path.lexists(path):
         raise CannotCreateError(path, "it exists, and is not replaced", "Name a new file.")
     require_folder(options.bids_dir, "BIDS_DIR")
-    labels = options.participant_labels or participant_labels(options.bids_dir)
+    labels = options.chosen(options.participant_labels or participant_labels(options.bids_dir))
     write_text(path, first_starter(options, labels) + "\n")
     is_default = path.resolve() == (options.bids_dir / DEFAULT_PATH).resolve()
     how = "without --write-protocol" if is_default else f"with --protocol {path} in its place"

@@ -9,4 +9,5 @@ __all__ = [
     "light_mesh",
     "scales",
     "shading",
+    "thumbnails",
 ]

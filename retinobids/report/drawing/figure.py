@@ -126,6 +126,11 @@ def image_picture(image: Image.Image) -> Picture:
     return _embedded(stream, "image/webp", np.divide(image.size, DOTS_PER_INCH))
 
 
+def data_uri(content: bytes, media_type: str) -> str:
+    """Return a file as an address that holds it."""
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
+
+
 def _picture(figure: Figure, raster: bool) -> Picture:
     if raster:
         return image_picture(pixels(figure))
@@ -136,5 +141,4 @@ def _picture(figure: Figure, raster: bool) -> Picture:
 
 def _embedded(stream: io.BytesIO, media_type: str, size_in: np.ndarray) -> Picture:
     width, height = np.rint(size_in * CSS_PIXELS_PER_INCH).astype(int).tolist()
-    encoded = base64.b64encode(stream.getvalue()).decode()
-    return Picture(f"data:{media_type};base64,{encoded}", width, height)
+    return Picture(data_uri(stream.getvalue(), media_type), width, height)

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from retinobids.core.areas import FlatPatch
 from retinobids.core.compiled import compiled
-from retinobids.core.cortex import Cortex
 from retinobids.core.mesh import Mesh
 from retinobids.report.drawing.shading import fold_greys
 
@@ -30,26 +29,29 @@ class MeshRaster:
         interpolated = self._weights @ values.astype(np.float32)
         return interpolated.reshape(self.rows, self.columns, *values.shape[1:])
 
+    def pixels(self, colours: np.ndarray) -> np.ndarray:
+        """Return (p, 3) `colours` in [0, 1] as an 8-bit `image`, on white."""
+        return (255.5 - self.image(255 * (1 - colours))).astype(np.uint8)
+
     def show(self, axes: Axes, colours: np.ndarray) -> None:
         """Draw (p, 3) `colours` in [0, 1], on white."""
-        image = 255.5 - self.image(255 * (1 - colours))
         axes.imshow(
-            image.astype(np.uint8), extent=self.extent, origin="lower", interpolation="nearest"
+            self.pixels(colours), extent=self.extent, origin="lower", interpolation="nearest"
         )
         axes.set_autoscale_on(False)
         axes.set_axis_off()
 
 
 class FlatCanvas(MeshRaster):
-    """A hemisphere's flat map over its folds, turned so that dorsal is up.
+    """A hemisphere's flat map over the folds of its `surface`, turned so that dorsal is up.
 
     The view is cropped around `focus`, a mask over the hemisphere, if that selects any of the
     patch. Values run over the hemisphere's vertices.
     """
 
-    def __init__(self, cortex: Cortex, patch: FlatPatch, focus: np.ndarray | None = None) -> None:
+    def __init__(self, surface: Mesh, patch: FlatPatch, focus: np.ndarray | None = None) -> None:
         self.indices = patch.indices
-        self.folded = Mesh(cortex.midthickness.vertices[patch.indices], patch.mesh.faces)
+        self.folded = Mesh(surface.vertices[patch.indices], patch.mesh.faces)
         self.greys = fold_greys(self.folded)
         shown = np.ones(len(patch.indices), bool)
         if focus is not None and focus[patch.indices].sum() >= 3:
@@ -64,10 +66,14 @@ class FlatCanvas(MeshRaster):
         """Return (k, 2) points of the patch in the coordinates of the drawing."""
         return flat_mm @ self._rotation.T
 
+    def over_folds(self, rgba: np.ndarray) -> np.ndarray:
+        """Return (p, 3) colours in which the folds show through (p, 4) `rgba`."""
+        opacity = rgba[:, 3:]
+        return rgba[:, :3] * opacity + self.greys[:, None] * (1 - opacity)
+
     def paint(self, axes: Axes, rgba: np.ndarray) -> None:
         """Draw (p, 4) colours of the patch's vertices over the folds."""
-        opacity = rgba[:, 3:]
-        self.show(axes, rgba[:, :3] * opacity + self.greys[:, None] * (1 - opacity))
+        self.show(axes, self.over_folds(rgba))
 
     def draw(
         self, axes: Axes, values: np.ndarray, colormap: Colormap, limits: tuple[float, float]

@@ -64,7 +64,7 @@ class HemisphereView:
         focus = None if self.labels is None else self.labels > 0
         if focus is not None and self.extended_labels is not None:
             focus |= np.isin(self.extended_labels, list(self.own_areas.values()))
-        return FlatCanvas(self.cortex, self.patch, focus)
+        return FlatCanvas(self.cortex.midthickness, self.patch, focus)
 
 
 def map_axes(title: str, aspect: float = 0.92) -> tuple[Figure, Axes]:

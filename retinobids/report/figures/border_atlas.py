@@ -98,24 +98,41 @@ def mode_widget(atlas: BorderAtlas) -> Widget:
     mean = upright(atlas, model.mean_mm) * [1, -1]
     steps = upright(atlas, model.modes * np.sqrt(model.variance_mm2)[:, None, None, None]) * [1, -1]
     reach = SLIDER_DEVIATIONS * np.abs(steps).max(axis=0, initial=0)
-    low, high = (mean - reach).min(axis=(0, 1)) - 1, (mean + reach).max(axis=(0, 1)) + 1
+    low, high = (mean - reach).min(axis=(0, 1)), (mean + reach).max(axis=(0, 1))
+    font_mm = float(np.max(high - low)) / 28
+    low, high = low - 2.5 * font_mm, high + 2.5 * font_mm
     percents = np.diff(np.nan_to_num(model.cumulative_percent), prepend=0)
     data = {
         "box": np.round([*low, *(high - low)], 2).tolist(),
+        "font_mm": round(font_mm, 2),
         "names": atlas.border_names,
         "colours": [border_colour(name) for name in atlas.border_names],
         "mean": mean.reshape(len(mean), -1).round(2).tolist(),
         "modes": [
-            {"percent": percent, "step": step.reshape(len(mean), -1).round(3).tolist()}
-            for percent, step in zip(percents.tolist(), steps[:MAX_MODES], strict=False)
+            {
+                "name": f"{k + 1}: {percents[k]:.1f}% of the variance",
+                "meaning": _describe_mode(atlas.border_names, step),
+                "step": step.reshape(len(mean), -1).round(3).tolist(),
+            }
+            for k, step in enumerate(steps[:MAX_MODES])
         ],
     }
     caption = (
-        f"The dashed mean moved along one mode; the picture is {high[0] - low[0]:.0f} by "
-        f"{high[1] - low[1]:.0f} mm. Borders that cross within two standard deviations mean that "
+        "A mode is one way in which people's borders differ together: a principal component. "
+        "Coloured lines are the dashed mean, moved along it. Dorsal is up, and each name stands at "
+        "its border's peripheral end. Borders that cross within two standard deviations mean that "
         "an outlier drives the mode."
     )
     return Widget("modes", f"Modes of variation, {HEMI_NAMES[atlas.hemi]}", caption, data)
+
+
+def _describe_mode(names: Sequence[str], step_mm: np.ndarray) -> str:
+    """Say what a (b, k, 2) step of one standard deviation does."""
+    moves_mm = np.linalg.norm(step_mm, axis=2).mean(axis=1)
+    return (
+        f"Each SD moves the borders by {moves_mm.mean():.1f} mm on average, and "
+        f"{names[moves_mm.argmax()]} most, by {moves_mm.max():.1f} mm."
+    )
 
 
 @house_style

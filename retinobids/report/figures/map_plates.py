@@ -134,7 +134,9 @@ class FlatMaps:
             case "areas":
                 scale = scales.AREA_SCALE
             case "eccentricity" if key in PREDICTED_MAPS:
-                scale = scales.eccentricity_scale(90, 0.5)
+                measured = any("eccentricity" in view.maps for view in self.views)
+                whole = scales.eccentricity_scale(90, 0.5)
+                scale = self._scale("eccentricity", outer_deg) if measured else whole
             case "eccentricity":
                 scale = scales.eccentricity_scale(outer_deg or scales.percentile(values, 98))
             case "ratio":

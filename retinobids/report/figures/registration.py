@@ -32,7 +32,7 @@ def registration_plate(
 
 @house_style
 def _panel(view: HemisphereView, registration: Registration) -> Image.Image:
-    canvas = FlatCanvas(view.cortex, registration.patch)
+    canvas = FlatCanvas(view.cortex.midthickness, registration.patch)
     figure, axes = map_axes(f"Sulcal depth, {HEMI_NAMES[view.cortex.hemi]}")
     greys = 0.6 - 0.17 * np.clip(registration.depth, -2, 2)
     canvas.show(axes, np.repeat(greys[:, None], 3, axis=1))

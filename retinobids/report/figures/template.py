@@ -67,8 +67,7 @@ def template_plates(views: Sequence[TemplateView]) -> list[Plate]:
         for view in views:
             aggregate.append(view.panel(title, getattr(view.template.aggregate, field), scale))
             values = np.where(view.inside, getattr(view.template.fitted, field), np.nan)
-            whole = scale if scale.kind == "angle" else scales.eccentricity_scale(90, 0.5)
-            fitted.append(view.panel(title, values, whole))
+            fitted.append(view.panel(title, values, scale))
     for view in views:
         angle = view.template.aggregate.elevation_deg
         warp.append(view.panel("Registered", angle, scales.ANGLE_SCALE, warped=True))
@@ -95,7 +94,8 @@ def template_plates(views: Sequence[TemplateView]) -> list[Plate]:
             fitted,
             "Template",
             "The model, carried back through the warp. Its stripes should match the aggregate's. "
-            f"Beyond {outer_deg:.3g}° of eccentricity it is an extrapolation.",
+            f"The colours are the aggregate's too, so they stop changing at {outer_deg:.3g}° of "
+            "eccentricity, beyond which it is an extrapolation.",
             raster=True,
         ),
     ]

@@ -1,3 +1,3 @@
 """The group's page. `page` lists its sections."""
 
-__all__ = ["cohort", "page"]
+__all__ = ["cohort", "page", "sheet"]

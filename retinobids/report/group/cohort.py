@@ -1,6 +1,7 @@
 """The group report's tables of people: who took part, how good their data are, their areas."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,11 @@ from retinobids.core.areas import AREA_LABELS, area_colour
 from retinobids.records.group import CohortMember, GroupResult
 from retinobids.records.review import describe_rejection
 from retinobids.report.figures.measurement_tables import band_in_words
+from retinobids.report.group.sheet import MEASURE_STYLES
 from retinobids.report.page import MISSING, Cell, Table, number
-from retinobids.retinotopy.measurements.quality import EARLY_AREAS
+from retinobids.retinotopy.measurements.cohort import Standing
 from retinobids.retinotopy.measurements.statistics import finite_mean
 
-# Columns of the area table that are averaged over V1 to V3: their header and decimals.
-QUALITY_COLUMNS = {
-    "snr": ("SNR", 1),
-    "variance_explained": ("R²", 2),
-    "split_half_angle_deg": ("Split-half angle\ndeg", 1),
-    "split_half_dice": ("Split-half Dice", 2),
-}
 SUMMARY_COLUMNS = {
     "band_area_mm2": ("In the band\nmm²", 0),
     "magnification_3deg_mm_per_deg": ("M at 3°\nmm/deg", 2),
@@ -37,14 +32,16 @@ def gathered_rows(group: GroupResult) -> list[dict[str, Any]]:
 
 def quality_table(group: GroupResult) -> Table:
     """Return a sortable row for each participant, linked to their report."""
-    headers = ["Participant", "Warnings", "Areas\nof 14", "Border atlas", "Template"]
-    headers += [header for header, _ in QUALITY_COLUMNS.values()]
-    headers += ["Motion\nmm", "Stimulus\ndeg", "From the others\nmm"]
-    rows = [_quality_row(group, member) for member in group.members]
+    headers = ["Participant", "Warnings", "Areas\nof 14"]
+    headers += [f"{name}\n{unit}".strip() for name, unit, _, _ in MEASURE_STYLES.values()]
+    headers += ["From the others\nmm", "Stimulus\ndeg", "Border atlas", "Template"]
+    standings = {each.label: each for each in group.standings}
+    rows = [_quality_row(group, member, standings[member.label]) for member in group.members]
     caption = (
-        "Press a heading to sort, and a name to open that report. Border atlas and template name "
-        "the hemispheres that each one gave. SNR and split-half figures are means over V1 to V3. "
-        '"From the others" is how far the borders lie from everyone else\'s mean.'
+        "Press a heading to sort, and a name to open that report. Sizes are sums over V1 to V3, "
+        'and the next figures are means. "From the others" is how far the borders lie from '
+        "everyone else's mean. Border atlas and template name the hemispheres that each one gave. "
+        "See also group/quality.tsv."
     )
     return Table("Included", caption, headers, rows, sortable=True).without_empty_columns()
 
@@ -76,7 +73,7 @@ def warnings_table(group: GroupResult) -> list[Table]:
         for member in group.members
         for warning in member.quality.get("warnings", ())
     ]
-    caption = "To build the group without someone, name the others with --participant-label."
+    caption = "To build the group without someone, name them with --exclude-participant."
     headers = ["Participant", "Warning"]
     return [Table("Their warnings", caption, headers, rows, folded=len(rows) > 6)] if rows else []
 
@@ -112,30 +109,23 @@ def _spread(values: Sequence[float], decimals: int) -> Cell:
     return Cell(number(mean, decimals).text, mean, aside=deviation)
 
 
-def _quality_row(group: GroupResult, member: CohortMember) -> list[Cell]:
-    label, areas = member.label, member.tables.get("areas", ())
-    early = [row for row in areas if row["name"] in EARLY_AREAS]
+def _quality_row(group: GroupResult, member: CohortMember, standing: Standing) -> list[Cell]:
+    label = member.label
     atlases = [atlas for atlas in group.border_atlases.values() if label in atlas.participants]
     distances_mm = [atlas.distance_mm[atlas.participants.index(label)] for atlas in atlases]
     spaces = [each.space for each in group.templates if label in each.participants]
-    marks = ["edited"] if any(row["edited"] for row in areas) else []
-    if any(label in atlas.outliers for atlas in atlases):
-        marks.append("outlier")
+    marks = dict.fromkeys(standing.poor, "poor") | dict.fromkeys(standing.outliers, "outlier")
+    distance = number(max(distances_mm, default=None), 1)
     return [
-        Cell(f"sub-{label}", link=f"sub-{label}.html", mark=", ".join(marks)),
+        Cell(f"sub-{label}", link=f"sub-{label}.html", mark="edited" if standing.edited else None),
         number(len(member.quality.get("warnings", ()))),
-        number(
-            sum(row["vertices"] > 0 for row in areas if row["name"] in AREA_LABELS)
-            if areas
-            else None
+        number(standing.areas_found),
+        *(
+            replace(number(standing.figures[key], decimals, factor), mark=marks.get(key))
+            for key, (_, _, decimals, factor) in MEASURE_STYLES.items()
         ),
+        replace(distance, mark="outlier" if standing.odd_borders else None),
+        number((member.eccentricity_range_deg or (None, None))[1], 1),
         Cell(", ".join(atlas.hemi for atlas in atlases) or MISSING),
         Cell(", ".join(spaces).replace("sym", "pooled") or MISSING),
-        *(
-            number(finite_mean([row[key] for row in early]), decimals)
-            for key, (_, decimals) in QUALITY_COLUMNS.items()
-        ),
-        number(member.quality.get("mean_framewise_displacement_mm"), 2),
-        number((member.eccentricity_range_deg or (None, None))[1], 1),
-        number(max(distances_mm, default=None), 1),
     ]

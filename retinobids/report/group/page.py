@@ -17,6 +17,7 @@ from retinobids.report.group.cohort import (
     warnings_table,
 )
 from retinobids.report.group.methods import group_methods
+from retinobids.report.group.sheet import contact_sheet
 from retinobids.report.page import KeyFigure, PageBlock, Section, Verdict, counted, render_page
 from retinobids.retinotopy.distortion.summary import Summary, pool
 
@@ -40,6 +41,7 @@ def group_page(group: GroupResult) -> str:
     }
     settings = value_table("Settings", "Any of these can be changed with --config.", used)
     sections = [
+        Section("Contact sheet", [contact_sheet(group)]),
         Section(
             "Participants", [*left_out_table(group), quality_table(group), *warnings_table(group)]
         ),
@@ -53,38 +55,51 @@ def group_page(group: GroupResult) -> str:
     ]
     count = counted(len(group.members), "participant")
     subtitle = " · ".join(filter(None, [group.dataset_name, count, f"retinobids {__version__}"]))
-    return render_page("Group", subtitle, _verdict(group), group.findings, sections)
+    return render_page(
+        "Group", subtitle, _verdict(group), group.findings, sections, links_to_group=False
+    )
 
 
 def _verdict(group: GroupResult) -> Verdict:
     products = {"border atlas": group.border_atlases, "template": group.templates}
     made = [name for name, product in products.items() if product]
     warnings = len({finding for finding in group.findings if finding.level == "warning"})
-    warned = sum(bool(member.quality.get("warnings")) for member in group.members)
+    included = {member.label for member in group.members}
+    doubtful = sum(each.is_doubtful for each in group.standings if each.label in included)
     sentences = (
         [f"The {' and the '.join(made)} {'were' if made[1:] else 'was'} built."] if made else []
     )
-    sentences += [f"There is no {name}." for name in products if name not in made]
+    if group.quality_only:
+        sentences.append("The border atlas and the template were skipped, as asked.")
+    else:
+        sentences += [f"There is no {name}." for name in products if name not in made]
     if group.left_out:
         sentences.append(f"Left out: {counted(len(group.left_out), 'participant')}.")
     if group.unselected:
         sentences.append(f"Not selected: {counted(len(group.unselected), 'participant')}.")
-    if warned:
-        sentences.append(f"Included despite warnings: {counted(warned, 'participant')}.")
+    if doubtful:
+        sentences.append(f"Included though doubtful: {counted(doubtful, 'participant')}.")
+    sentences.append(
+        "Checked: everyone's warnings, areas and quality figures, against the others'."
+    )
     detail = " ".join(sentences)
     everyone = len(group.members) + len(group.left_out) + len(group.unselected)
-    figures = [KeyFigure("Included", f"{len(group.members)} of {everyone}")]
+    accepted = sum(each.is_accepted for each in group.standings)
+    figures = [
+        KeyFigure("Included", f"{len(group.members)} of {everyone}"),
+        KeyFigure("Accepted by a reviewer", f"{accepted} of {len(group.members)}"),
+    ]
     figures += [
         KeyFigure(f"Leave-one-out {row.measure.removeprefix('polar_')}", f"{row.absolute:.2g}°")
         for row in group.errors
         if row.area == "All" and row.vertices
     ]
-    if not made:
+    if not made and not group.quality_only:
         return Verdict("failed", "No atlas or template could be built", detail, figures)
-    if warnings or warned or group.left_out:
+    if warnings or doubtful or group.left_out:
         headline = "Check before use" + (f": {counted(warnings, 'warning')}" if warnings else "")
         return Verdict("check", headline, detail, figures)
-    return Verdict("clear", "Built without warnings", detail, figures)
+    return Verdict("clear", "No automatic check raised a warning", detail, figures)
 
 
 def _measurements(group: GroupResult) -> list[PageBlock]:

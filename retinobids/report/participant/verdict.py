@@ -25,7 +25,7 @@ FIGURE_STYLES = {
 def participant_verdict(
     result: ParticipantResult, measurements: Measurements, findings: Sequence[Finding]
 ) -> Verdict:
-    """Return a verdict that is clear only with V1 to V3 on both sides and without a warning."""
+    """Return a reviewer's verdict, or else one that needs V1 to V3 and no warning to be clear."""
     warnings = len({finding for finding in findings if finding.level == "warning"})
     found = [row for row in measurements.areas if row.vertices]
     figures = _figures(result, found)
@@ -55,7 +55,18 @@ def participant_verdict(
     edited = sorted({HEMI_NAMES[row.hemi] for row in measurements.areas if row.edited})
     if edited:
         detail += f" The {' and '.join(edited)} labels were edited by the user."
+    for hemi, said in sorted(result.review.items()):
+        comment = f': "{said.comment}"' if said.comment else ""
+        did = said.verdict or "commented on"
+        detail += f" A reviewer {did} the {HEMI_NAMES[hemi]} hemisphere{comment}."
     detail += f" Checked: {_checked(result)}."
+    verdicts = [said.verdict for said in result.review.values()]
+    if rejected := verdicts.count("rejected"):
+        headline = f"A reviewer rejected {counted(rejected, 'hemisphere')}"
+        return Verdict("failed", headline, detail, figures)
+    if verdicts.count("accepted") == len(HEMI_NAMES):
+        despite = f", despite {counted(warnings, 'warning')}" if warnings else ""
+        return Verdict("clear", f"Accepted by a reviewer{despite}", detail, figures)
     if warnings:
         headline = f"Check before use: {counted(warnings, 'warning')}"
         return Verdict("check", headline, detail, figures)
@@ -98,7 +109,7 @@ def _figures(result: ParticipantResult, found: Sequence[AreaRow]) -> list[KeyFig
         if np.isfinite(values[key]):
             guide, shown = GUIDES[key], round(values[key], decimals)
             good, poor = "≥<" if guide.good > guide.poor else "≤>"
-            ranges = f"good {good} {guide.good:g}, poor {poor} {guide.poor:g}"
+            ranges = f"good {good} {guide.good:g}, poor\u00a0{poor}\u00a0{guide.poor:g}"
             figures.append(
                 KeyFigure(name, f"{shown:.{decimals}f}{unit}", guide.rate(shown), ranges)
             )

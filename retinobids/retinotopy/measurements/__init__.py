@@ -1,6 +1,7 @@
 """Numbers for each visual area: size, magnification, coverage and reliability."""
 
 __all__ = [
+    "cohort",
     "coverage",
     "curves",
     "hemisphere",

@@ -30,12 +30,12 @@ class Guide:
 
 
 GUIDES = {
-    # A phase errs by 1 / SNR radians: at 5 by 11 degrees, as a prediction from anatomy does
-    # (Benson et al. 2014). At 10 by half of that.
-    "snr": Guide(10, 5),
+    # A voxel is customarily taken to respond above 3; good is twice that.
+    "snr": Guide(6, 3),
     # Single pRF fits are customarily dropped below 0.1 (Himmelberg et al. 2021).
     "variance_explained": Guide(0.3, 0.1),
-    # Two halves differ by twice the error of the whole, so these are the limits of the SNR again.
+    # Two halves differ by twice the error of the whole, and anatomy alone errs by 11 degrees
+    # (Benson et al. 2014). Good is half of that.
     "split_half_angle_deg": Guide(11, 22),
     # Anatomy alone reaches about 0.7 over V1 to V3; good is halfway from there to 1.
     "split_half_dice": Guide(0.85, 0.7),

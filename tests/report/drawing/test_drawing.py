@@ -74,7 +74,9 @@ def test_pixels_interpolate_a_plane_exactly_and_leave_no_gap():
 def test_flat_maps_have_dorsal_up_and_are_not_mirrored(hemi):
     result = mapped_participant()
     areas = result.areas[hemi]
-    canvas = FlatCanvas(result.cortices[hemi], areas.patch, areas.delineation.labels > 0)
+    canvas = FlatCanvas(
+        result.cortices[hemi].midthickness, areas.patch, areas.delineation.labels > 0
+    )
     labels = areas.delineation.labels[canvas.indices]
     assert canvas.mesh.vertices[labels == 3, 1].mean() > canvas.mesh.vertices[labels == 2, 1].mean()
     assert (canvas.mesh.face_area_vectors()[:, 2] > 0).all()
