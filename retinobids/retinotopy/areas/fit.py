@@ -27,7 +27,8 @@ from retinobids.surface.registration.warp import Elasticity, Misfit, Warp, fit_w
 STIMULATED_SHARE = 1.6
 _COARSEST_KNOT_MM = 16.0
 _ITERATIONS = 4
-# The other starts that the search tries on each side of V1, as shares of `width_range`.
+# The other starts that the search tries on each side of V1. 1 halves the width of V2 and V3, which
+# is how S1's right V2v and V3v compare with what its folds predict.
 _NARROWINGS = (1.0, 0.55, -0.3)
 # The model's blur from one stage of the search, and then of the refinement, to the next.
 _SEARCH_BLURS_MM, _REFINING_BLURS_MM = (3.0, 2.0, 1.0), (1.0, 0.6, 0.3)
@@ -152,10 +153,9 @@ class _Fitter:
                 state = self._deform(state, data, blur_mm, self._elastic(stiffnesses[stage]), guess)
             return state
 
-        changes = [share * self._tuning.width_range for share in _NARROWINGS]
-        tried = {(ventral, 0.0): attempt(ventral, 0.0) for ventral in (0.0, *changes)}
+        tried = {(ventral, 0.0): attempt(ventral, 0.0) for ventral in (0.0, *_NARROWINGS)}
         ventral, _ = min(tried, key=lambda start: tried[start].energy)
-        tried |= {(ventral, dorsal): attempt(ventral, dorsal) for dorsal in changes}
+        tried |= {(ventral, dorsal): attempt(ventral, dorsal) for dorsal in _NARROWINGS}
         return min(tried.values(), key=lambda state: state.energy)
 
     def refine(self, state: _State) -> _State:
@@ -169,14 +169,13 @@ class _Fitter:
 
     def settle(self, state: _State) -> _State:
         """Let each border move onto its reversal, by polar angle alone and free of the anatomy."""
-        places_mm, tuning = state.warp.positions, self._tuning
+        places_mm = state.warp.positions
         data = self.data(places_mm, self._pixels)
         data = replace(data, precision=data.precision * [[1], [0]])
-        elasticity = replace(self._elastic(_SETTLING_STIFFNESS), anchor=tuning.settling_anchor)
         spacing_mm = self._evidence.grid.spacing_mm
         warp = Warp.at_rest(places_mm, state.warp.domain, spacing_mm, _SETTLING_KNOT_MM)
         state = self._adapt(replace(state, warp=warp), data, _SETTLING_BLUR_MM, 1)
-        return self._deform(state, data, _SETTLING_BLUR_MM, elasticity)
+        return self._deform(state, data, _SETTLING_BLUR_MM, self._elastic(_SETTLING_STIFFNESS))
 
     def images(self, values: np.ndarray, blur_mm: float) -> ImageStack:
         """Return the model's angle and log eccentricity, with these values at its points."""
@@ -195,7 +194,6 @@ class _Fitter:
         logarithm = evidence.log_eccentricity[pixels]
         noise = tuning.angle_noise_deg**2 / np.maximum(evidence.weight[pixels], 1e-6)
         angle_variance = tuning.angle_floor_deg**2 + noise * (1 + eccentricity_deg**-2)
-        angle_variance += np.degrees(tuning.foveal_error_deg / eccentricity_deg) ** 2
         # Near the stimulus's rim and past it, a fit says little more than "far".
         past_rim = np.maximum(logarithm - log_eccentricity(0.8 * evidence.radius_deg), 0)
         variance = tuning.eccentricity_sd**2 + np.radians(1) ** 2 * noise + (2 * past_rim) ** 2

@@ -1,8 +1,8 @@
 """Every tuned number of the labeller, with its origin.
 
-``benchmarks/sensitivity.py`` moves each by 30%. *Searched* numbers were chosen on the
-development cases that the manual lists, *measured* ones were read off data, and *set* ones follow
-from the reason given.
+``benchmarks/sensitivity.py`` moves each by 30%. *Searched* numbers were chosen on NYU's and Lyon's
+maps and on simulated people of seeds 0 to 5, *measured* ones were read off data, and *set* ones
+follow from the reason given.
 """
 
 from dataclasses import dataclass
@@ -25,8 +25,6 @@ class Tuning:
     angle_floor_deg: float = 6.0
     # Searched: the noise of polar angle at a weight of 1.
     angle_noise_deg: float = 6.0
-    # Set: near fixation, a position this far off turns polar angle by a radian.
-    foveal_error_deg: float = 0.15
     # Searched: of log eccentricity, which differs between people more than borders do.
     eccentricity_sd: float = 0.22
     # Searched: errors are so many times larger outside V1 to V3, where the model is rougher.
@@ -50,14 +48,8 @@ class Tuning:
     independent_share: float = 0.15
 
     # --- Search ---
-    # Measured: S1's right V2v and V3v are half as wide as its folds predict.
-    width_range: float = 1.0
     # Searched: the model is this many times stiffer while it is carried as a whole.
     search_stiffness: float = 16.0
-
-    # --- Settling the borders ---
-    # Searched: the cost of leaving the fit, which holds a border where no reversal draws it.
-    settling_anchor: float = 0.05
 
     # --- Extent ---
     # Set: signal this far from the fitted model does not belong to its area.
