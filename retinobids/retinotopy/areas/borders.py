@@ -1,6 +1,7 @@
 """Tracing the six borders as lines from the fovea outwards."""
 
 import numpy as np
+from scipy import sparse
 
 from retinobids.core.areas import AREA_LABELS, BORDER_NAMES, Border
 from retinobids.core.mesh import Mesh
@@ -30,7 +31,7 @@ def trace_borders(
     for name in BORDER_NAMES:
         inner, outer = (AREA_LABELS[area] for area in name.split("/"))
         if depth_mm is None:
-            level = mean @ (mean @ ((labels == outer) * 1.0 - (labels == inner)))
+            level = _smoothed_sides(mean, (labels == outer) * 1.0 - (labels == inner))
         else:
             level = depth_mm[:, outer - 1] - depth_mm[:, inner - 1]
         uncertainty = np.full(len(labels), np.nan) if sd_mm is None else sd_mm[:, outer - 1]
@@ -42,6 +43,16 @@ def trace_borders(
         if pieces and _length_mm(line := _joined(pieces)) >= _LEAST_LENGTH_MM:
             borders.append(Border(name, line[:, :2], line[:, 2:5], line[:, 5], line[:, 6]))
     return tuple(borders)
+
+
+def _smoothed_sides(mean: sparse.csr_array, sides: np.ndarray) -> np.ndarray:
+    """Smooth values of -1 and 1; other cortex (0) first takes the nearer side.
+
+    Otherwise a narrow area would count for less than a wide one, and lose ground to it.
+    """
+    for _ in range(2):
+        sides = np.where(sides == 0, np.sign(mean @ sides), sides)
+    return mean @ (mean @ sides)
 
 
 def _crossings(edges: np.ndarray, level: np.ndarray, table: np.ndarray) -> np.ndarray:

@@ -31,6 +31,13 @@ def test_a_border_goes_on_past_a_gap_and_ignores_an_island():
     assert np.abs(border.flat_mm[:, 1] - 1).max() < 1
 
 
+def test_an_area_one_vertex_wide_keeps_its_width():
+    labels = np.select([Y > 1, Y > -1], [1, 2], 4)
+    borders = trace_borders(PLANE, POSITION, labels, 5 + X / 5)
+    heights_mm = [np.median(border.flat_mm[:, 1]) for border in borders]
+    assert heights_mm == pytest.approx([1, -1], abs=0.05)
+
+
 def test_edited_labels_are_kept_and_get_their_borders():
     true = sheet()
     labels = np.where(true.labels == 7, 0, true.labels)
