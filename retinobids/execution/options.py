@@ -10,12 +10,12 @@ from retinobids.core.settings import Checked, setting
 
 @dataclass(frozen=True, kw_only=True)
 class SlurmOptions(Checked):
-    """What each job asks of the scheduler; None leaves it to the cluster's default."""
+    """What each job asks of the scheduler; None leaves it to the cluster, or our estimate."""
 
     partition: str | None = setting(None, "partition to submit to")
     account: str | None = setting(None, "account to charge")
     time_min: int = setting(30, "minutes or H:MM:SS (default: 30)", least=1)
-    memory_mb: int = setting(6144, "per job (default: 6G)", least=1)
+    memory_mb: int | None = setting(None, "per job (default: from the headers)", least=1)
     max_jobs: int = setting(256, "most jobs at once (default: 256)", least=1, most=10**5)
     singularity_image: Path | None = setting(None, "run each job inside this image of retinobids")
 

@@ -28,6 +28,7 @@ from retinobids.execution.slurm_job import attempt_pickled, launcher
 
 JOB_NAME = "retinobids"
 MAX_ARRAY_SIZE = 1000  # Slurm's default limit is 1,001.
+USUAL_MEMORY_MB = 6144  # For jobs that come without an estimate.
 MAX_POLL_S = 30
 FILE_DELAY_S = 60  # A network file system may show a result long after its job has ended.
 MAX_SILENCE_S = 600
@@ -66,7 +67,7 @@ def attempt_on_slurm(
         partition=slurm.partition,
         account=slurm.account,
         time=slurm.time_min,
-        mem=f"{slurm.memory_mb}M",
+        mem=f"{slurm.memory_mb or USUAL_MEMORY_MB}M",
         cpus_per_task=cores_each,
         array_parallelism=max(1, slurm.max_jobs // len(batches)),
         stderr_to_stdout=True,

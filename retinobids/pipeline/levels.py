@@ -1,6 +1,8 @@
 """One analysis level for a whole dataset. Stages are imported only once they are needed."""
 
+import math
 import os
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -21,8 +23,8 @@ from retinobids.execution.resources import granted_memory_bytes
 from retinobids.io.formats.atomic import WORK_FOLDER
 from retinobids.pipeline.options import Level, Options
 
-# Fewer participants run at once than there are cores when each would get less than this.
-PARTICIPANT_MEMORY_BYTES = 2 * 2**30
+# Slurm kills a job that outgrows its memory, so it asks for this multiple of the estimate.
+SLURM_MEMORY_MARGIN = 1.5
 # On a full disk every later participant would do all its work, and then fail likewise.
 MAX_STORAGE_FAILURES = 3
 
@@ -55,10 +57,18 @@ def run(options: Options, level: Level) -> None:
             _group_level(options)
 
 
-def share_cores(nprocs: int, participants: int, memory_bytes: int) -> tuple[int, int]:
-    """Return how many participants run at once, and the threads of each."""
-    workers = max(1, min(nprocs, participants, memory_bytes // PARTICIPANT_MEMORY_BYTES))
-    return workers, nprocs // workers
+def share_cores(
+    nprocs: int, participants: int, memory_bytes: int, need_bytes: Callable[[int], int]
+) -> tuple[int, int]:
+    """Return how many participants run at once, and the threads of each.
+
+    `need_bytes` gives what a participant takes with a number of threads.
+    """
+    workers = max(1, min(nprocs, participants, memory_bytes // need_bytes(1)))
+    threads = nprocs // workers
+    while threads > 1 and workers * need_bytes(threads) > memory_bytes:
+        threads -= 1
+    return workers, threads
 
 
 def raise_failures(outcomes: list[Outcome]) -> None:
@@ -95,16 +105,25 @@ def _check_folders(options: Options) -> None:
 
 
 def _participant_level(options: Options) -> None:
+    from retinobids.pipeline.memory import memory_bytes, run_shapes
     from retinobids.pipeline.planning.dataset import check_dataset
 
     reports = None if options.dry_run else options.output_dir / WORK_FOLDER / "validation"
     labels = list(check_dataset(options, reports))
-    workers, threads = share_cores(options.nprocs, len(labels), granted_memory_bytes())
+    shapes = [run_shapes(options, label) for label in labels]
+
+    def need_bytes(threads: int) -> int:
+        return max(memory_bytes(own, threads) for own in shapes)
+
+    workers, threads = share_cores(options.nprocs, len(labels), granted_memory_bytes(), need_bytes)
     outcomes: list[Outcome] = []
     if options.dry_run:
         options, workers = replace(options, slurm=None), 1
     elif options.slurm is not None:
         threads, outcomes = options.nprocs, _earlier_outcomes(options, labels)
+        estimate_mb = 1024 * math.ceil(SLURM_MEMORY_MARGIN * need_bytes(threads) / 2**30)
+        slurm = replace(options.slurm, memory_mb=options.slurm.memory_mb or estimate_mb)
+        options = replace(options, slurm=slurm)
     work = _print_plan if options.dry_run else _process
     each = replace(options, nprocs=threads, slurm=None)
     jobs = [Job(f"sub-{label}", partial(work, each, label), options.output_dir) for label in labels]

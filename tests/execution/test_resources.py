@@ -64,7 +64,14 @@ def test_memory_follows_the_cgroup(machine):
     [(8, 1, 64, (1, 8)), (8, 3, 64, (3, 2)), (8, 100, 64, (8, 1)), (8, 100, 5, (2, 4))],
 )
 def test_processes_times_threads_stay_within_nprocs(nprocs, participants, memory, shares):
-    assert share_cores(nprocs, participants, memory * GB) == shares
+    assert share_cores(nprocs, participants, memory * GB, lambda threads: 2 * GB) == shares
+
+
+@pytest.mark.parametrize(
+    ("memory", "shares"), [(64, (4, 2)), (13, (4, 1)), (8, (2, 2)), (1, (1, 1))]
+)
+def test_large_runs_get_fewer_processes_and_threads(memory, shares):
+    assert share_cores(8, 4, memory * GB, lambda threads: (2 + threads) * GB) == shares
 
 
 def test_caches_move_only_when_home_is_unusable(tmp_path, monkeypatch):

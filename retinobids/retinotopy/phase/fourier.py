@@ -17,6 +17,7 @@ HARMONICS = (2, 3, 4)
 MIN_CYCLES = 0.9
 MIN_VOLUMES_PER_CYCLE = 3
 NOISE_SAMPLES = 4
+_UNITS_AT_ONCE = 10_000
 # The columns of a response: the whole block, its two halves, then samples of noise alone.
 WHOLE, HALVES, NOISE = 0, (1, 2), slice(3, 3 + NOISE_SAMPLES)
 
@@ -44,10 +45,11 @@ def percent_change(data: np.ndarray) -> np.ndarray:
 
     Series that arrive already centred keep their scale.
     """
-    centred = np.where(np.isfinite(data).all(axis=1, keepdims=True), data, 0).astype(np.float32)
+    centred = data.astype(np.float32)
+    centred[~np.isfinite(data).all(axis=1)] = 0
     mean = centred.mean(axis=1, keepdims=True)
     centred -= mean
-    spread = np.abs(centred).max(axis=1, keepdims=True)
+    spread = np.maximum(centred.max(axis=1), -centred.min(axis=1))[:, None]
     if 2 * np.count_nonzero(mean > spread) > np.count_nonzero(spread):
         centred *= np.divide(100, mean, out=np.zeros_like(mean), where=mean > 0)
     return centred
@@ -87,7 +89,8 @@ def fit_blocks(
     split, _ = _solve(data, halves, nuisance)
 
     basis = linalg.orth(np.column_stack([_real_columns(waves), nuisance])).astype(np.float32)
-    data -= (data @ basis) @ basis.T
+    for rows in np.array_split(data, len(data) // _UNITS_AT_ONCE + 1):
+        rows -= (rows @ basis) @ basis.T
     white = np.einsum("ij,ij->i", data, data) / max(len(times_s) - basis.shape[1], 1)
 
     responses = []

@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 
 from retinobids.core.errors import InputError
+from retinobids.execution.options import SlurmOptions
 from retinobids.io.formats.images import read_header
 from retinobids.io.inputs.runs import open_frames, read_slice_times
+from retinobids.pipeline import levels, memory
+from retinobids.pipeline.options import Options
 from tests.support import small_datasets as small
 from tests.support.small_datasets import codes, plan_of, write_run
 
@@ -75,3 +78,25 @@ def test_a_single_band_reference_reaches_the_plan(root):
         small.write_json(stem.with_suffix(".json"), sidecar)
     source = plan_of(root).corrections[0].source
     assert source.name == "sub-01_task-ring_sbref.nii.gz and sub-01_task-rest_sbref.nii.gz"
+
+
+def test_a_slurm_job_asks_for_the_memory_that_the_headers_call_for(root, tmp_path, monkeypatch):
+    asked = []
+
+    def attempt_jobs(jobs, executor, **shares):
+        asked.append(executor.slurm.memory_mb)
+        yield from ()
+
+    def submit(**slurm):
+        folders = {"bids_dir": root, "output_dir": tmp_path / "out"}
+        options = Options(**folders, skip_bids_validation=True, slurm=SlurmOptions(**slurm))
+        levels.run(options, "participant")
+
+    monkeypatch.setattr(levels, "attempt_jobs", attempt_jobs)
+    submit()
+    monkeypatch.setattr(memory, "read_shape", lambda path: (200, 200, 60, 200))
+    submit()
+    submit(memory_mb=1000)
+    assert asked[0] == 2048
+    assert asked[1] > 2.5 * 1024
+    assert asked[2] == 1000
