@@ -3,7 +3,12 @@ import pytest
 
 from retinobids.core.motion import RunMotion
 from retinobids.core.volume import Volume
-from retinobids.volume.checks import convergence_findings, jump_findings, motion_findings
+from retinobids.volume.checks import (
+    convergence_findings,
+    dropped_findings,
+    jump_findings,
+    motion_findings,
+)
 from retinobids.volume.frames import Frames
 from retinobids.volume.motion import realign
 from retinobids.volume.registration.rigid import rms_distance_mm
@@ -58,10 +63,9 @@ def test_last_volumes_of_noise_are_left_out_and_are_no_motion():
     run.data[..., 9:] = np.random.default_rng(0).rayleigh(8, (*run.shape, 3))
     found = realign(Frames.of(run))
     assert np.flatnonzero(found.dropped).tolist() == [9, 10, 11]
-    assert (found.unconverged, found.motion("run").framewise_displacement_mm.max() < 0.2) == (
-        0,
-        True,
-    )
+    assert found.unconverged == 0
+    assert found.motion("run").framewise_displacement_mm.max() < 0.2
+    assert [each.code for each in dropped_findings("run", found.dropped)] == ["noise-volumes"]
 
 
 def test_a_coils_shading_stays_with_the_scanner():
@@ -84,9 +88,8 @@ def test_a_jump_that_lasts_is_a_step_and_is_named(held, size_mm, level):
     path_mm = np.outer(away, [0, 0, size_mm])
     motion = RunMotion("run", path_mm, np.zeros((100, 3)), np.zeros(100, bool))
     findings = jump_findings(motion, AlignmentSettings())
-    assert [(each.level, "volume 51" in each.message) for each in findings] == [
-        (level, True)
-    ] * bool(level)
+    assert [(each.code, each.level) for each in findings] == [("head-jump", level)] * bool(level)
+    assert all("volume 51" in each.message for each in findings)
     steps = [
         column for column in motion_confounds(motion, AlignmentSettings()).T if sum(column) > 1
     ]

@@ -28,6 +28,7 @@ def participant_methods(
             _registration(result),
             *_preprocessing(result),
             *_confounds(result, settings),
+            *_screening(result),
             *_maps(result, settings),
             *_areas(result, settings),
             *_measurements(measurements, settings),
@@ -83,15 +84,34 @@ def _preprocessing(result: ParticipantResult) -> list[str]:
 def _confounds(result: ParticipantResult, settings: Settings) -> list[str]:
     alignment, runs, sentences = settings.alignment, result.motion, []
     if dropped := sum(int(run.dropped.sum()) for run in runs):
-        sentences.append(f"Volumes before the steady state were left out ({dropped} in all).")
+        sentences.append(
+            f"Volumes before the steady state, or of noise alone, were left out ({dropped} in all)."
+        )
     if any((run.framewise_displacement_mm > alignment.spike_mm).any() for run in runs):
         sentences.append(
             f"Volumes with more than {alignment.spike_mm:g} mm of framewise displacement were "
-            "regressed out, up to a quarter of a run."
+            "regressed out, up to a quarter of a run, and so was a step where such a jump lasted."
         )
     if alignment.regress_motion and runs:
         sentences.append("The six motion parameters were nuisance regressors.")
+    if alignment.confounds and result.plan.source == "fmriprep" and runs:
+        sentences.append(f"fMRIPrep's {', '.join(alignment.confounds)} were regressed out.")
     return sentences
+
+
+def _screening(result: ParticipantResult) -> list[str]:
+    runs = result.maps.runs if result.maps else ()
+    components = max((run.noise_components for run in runs), default=0)
+    left_out = [run.name for run in runs if not run.weight]
+    return [
+        f"Up to {counted(components, 'principal component')} of cortex that did not respond "
+        "were regressed out of each run."
+        if components
+        else "",
+        f"For a lack of response or agreement, these runs were left out: {', '.join(left_out)}."
+        if left_out
+        else "",
+    ]
 
 
 def _maps(result: ParticipantResult, settings: Settings) -> list[str]:

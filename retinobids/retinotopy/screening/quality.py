@@ -16,7 +16,10 @@ COMMON_LAGS_S = np.arange(-16, 16.1, 1.0)
 # explains. Sweeps that go one way only lose under 0.03.
 TIMING_PROBE_S, LEAST_TIMING_LOSS = 4.0, 0.08
 # A sweep's start and end are sought this far off, and their error judged by this many trials.
-EDGE_LAGS_S, EDGE_TRIALS = np.arange(-10, 10.1, 0.5), 12
+EDGE_LAGS_S, EDGE_TRIALS = np.arange(-12, 12.1, 0.5), 12
+# Few units see a ring at the fovea, which hides that edge. So lags this far to each side must lose
+# as much as this many seconds of the run explain: twice what the model's own misfit gave a phantom.
+EDGE_PROBE_S, LEAST_EDGE_LOSS_S = 6.0, 2.5
 # Two runs are compared if they share this much of what they measure, in this many units.
 LEAST_OVERLAP, LEAST_SHARED_UNITS = 0.4, 20
 
@@ -106,22 +109,28 @@ def edge_lag_s(sample: RunSample) -> tuple[float, float]:
     which keeps the noise that they share.
     """
     sample = _evened(sample.take(sample.seen))
-    if len(sample.data) < LEAST_SHARED_UNITS:
+    if len(sample.data) < LEAST_SHARED_UNITS or not sample.courses.any():
         return np.nan, np.nan
     covariance = sample.free(sample.free((sample.data.T @ sample.data).astype(float)).T)
     designs = [sample.free(np.hstack(sample.design.at(sample.times_s - s))) for s in EDGE_LAGS_S]
     bases = [linalg.orth(design, rcond=1e-3) for design in designs]
 
-    def best(covariance: np.ndarray) -> int:
-        return int(np.argmax([np.sum(basis * (covariance @ basis)) for basis in bases]))
+    def explained(covariance: np.ndarray) -> np.ndarray:
+        return np.array([np.sum(basis * (covariance @ basis)) for basis in bases])
 
-    found, volumes = best(covariance), len(covariance)
-    if found in (0, len(bases) - 1):
+    profile, volumes = explained(covariance), len(covariance)
+    found = profile.argmax()
+    rivals = profile > profile[found] * (1 - LEAST_EDGE_LOSS_S / np.ptp(sample.times_s))
+    if (
+        rivals[[0, -1]].any()
+        or np.abs(EDGE_LAGS_S[rivals] - EDGE_LAGS_S[found]).max() >= EDGE_PROBE_S
+    ):
         return np.nan, np.nan
     fit = bases[found] @ bases[found].T
     shifts = np.arange(1, EDGE_TRIALS + 1) * volumes // (EDGE_TRIALS + 1)
     mixes = (fit + np.roll(np.eye(volumes) - fit, shift, axis=0) for shift in shifts)
-    errors_s = EDGE_LAGS_S[[best(mix @ covariance @ mix.T) for mix in mixes]] - EDGE_LAGS_S[found]
+    trials = [explained(mix @ covariance @ mix.T).argmax() for mix in mixes]
+    errors_s = EDGE_LAGS_S[trials] - EDGE_LAGS_S[found]
     return float(EDGE_LAGS_S[found]), float(np.sqrt(np.mean(errors_s**2)))
 
 
