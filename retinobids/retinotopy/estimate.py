@@ -9,6 +9,7 @@ import numpy as np
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
 from retinobids.core.visual_field import VisualFieldMap
+from retinobids.retinotopy.checks.field_loss import FieldLoss
 from retinobids.retinotopy.curves.result import FittedSeries
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.screening.verdicts import RunVerdict
@@ -55,6 +56,8 @@ class MapEstimate:
         The stimulated range; None if nothing says what it was.
     runs
         What became of each run.
+    field_loss
+        The parts of the visual field that the cortex does not answer, if the maps can tell.
     assumed_delay_s
         For phases, unless opposite directions measured the haemodynamic delay.
     hrf, hrf_estimated
@@ -70,6 +73,7 @@ class MapEstimate:
     eccentricity_range_deg: tuple[float, float] | None
     spectra: tuple[RunSpectrum, ...] = ()
     runs: tuple[RunVerdict, ...] = ()
+    field_loss: FieldLoss | None = None
     assumed_delay_s: float | None = None
     hrf: Hrf | None = None
     hrf_estimated: bool = False

@@ -11,4 +11,5 @@ __all__ = [
     "outputs",
     "protocol",
     "runs",
+    "vision",
 ]

@@ -10,10 +10,11 @@ from retinobids.core.findings import (
     outputs,
     protocol,
     runs,
+    vision,
 )
 from retinobids.core.findings.finding import FindingKind
 
 CATALOGUE = {
     str(topic.__doc__): [kind for kind in vars(topic).values() if isinstance(kind, FindingKind)]
-    for topic in (dataset, protocol, anatomy, runs, distortion, maps, areas, group, outputs)
+    for topic in (dataset, protocol, anatomy, runs, distortion, maps, vision, areas, group, outputs)
 }

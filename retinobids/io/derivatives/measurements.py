@@ -23,6 +23,7 @@ from retinobids.retinotopy.measurements.result import (
     Measurements,
     MeridianRow,
     ReliabilityRow,
+    ResponseRow,
     Row,
     SummaryRow,
 )
@@ -60,6 +61,7 @@ def write_measurements(
         ("", AreaRow, measurements.predicted_areas),
         ("_desc-magnification", BinRow, measurements.predicted_bins),
         ("_desc-extended", ExtendedRow, measurements.predicted_extended),
+        ("_desc-responses", ResponseRow, measurements.predicted_responses),
     ]
     for desc, kind, rows in predicted:
         if rows:

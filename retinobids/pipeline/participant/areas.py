@@ -49,6 +49,9 @@ def find_areas(
         blank = Delineation(np.zeros(count, np.uint8), (), np.full(count, np.nan))
         # A hemisphere that --maps-dir lacks was named when the maps were read.
         absent = estimate.method == "imported" and not maps.visual_field.valid.any()
+        # So was one whose hemifield is blind or was not stimulated.
+        if loss := estimate.field_loss:
+            absent = absent or hemi in (*loss.blind, *loss.unstimulated)
         automatic = find(maps.visual_field) if mapped and not absent else blank
         areas = HemisphereAreas(patch=patch, delineation=automatic)
         if automatic.labels.any():

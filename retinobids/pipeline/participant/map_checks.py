@@ -19,6 +19,7 @@ from retinobids.core.findings.runs import TOO_FEW_RUNS
 from retinobids.io.inputs.bundled import read_cortex_model
 from retinobids.pipeline.participant.screening import Screening
 from retinobids.records.plan import Plan
+from retinobids.retinotopy.checks.field_loss import find_field_loss, loss_findings
 from retinobids.retinotopy.checks.onsets import offset_landmarks, onset_findings, run_lags_s
 from retinobids.retinotopy.checks.orientation import measure_orientation, orientation_findings
 from retinobids.retinotopy.checks.sessions import session_differences_deg, session_findings
@@ -48,8 +49,16 @@ IMPORTED_KEYS = {
 _SYMPTOMS = {ANGLE_OFFSET, RUNS_DISAGREE}
 
 
-def with_checks(estimate: MapEstimate, plan: Plan, cortices: Mapping[Hemi, Cortex]) -> MapEstimate:
-    """Add what the maps' extent and orientation say, and those figures for the quality file."""
+def with_checks(
+    estimate: MapEstimate,
+    plan: Plan,
+    cortices: Mapping[Hemi, Cortex],
+    scanned: Mapping[Hemi, np.ndarray] | None = None,
+) -> MapEstimate:
+    """Add what the maps' extent and orientation say, and those figures for the quality file.
+
+    `scanned` masks the vertices that have data; by default all, of a hemisphere that has maps.
+    """
     fields = {hemi: maps.visual_field for hemi, maps in estimate.hemispheres.items()}
     area_mm2 = {
         hemi: round(float(cortices[hemi].midthickness.vertex_areas[field.weight > 0].sum()))
@@ -79,7 +88,22 @@ def with_checks(estimate: MapEstimate, plan: Plan, cortices: Mapping[Hemi, Corte
     keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS
     metrics["orientation"] = {k: v for k, v in asdict(found).items() if np.isfinite(v)}
     findings += orientation_findings(found, keys)
-    return replace(estimate, findings=tuple(findings), metrics=metrics)
+    loss = find_field_loss(
+        cortices,
+        fields,
+        read_cortex_model(),
+        blocks,
+        estimate.eccentricity_range_deg,
+        scanned or {hemi: np.full(len(f.weight), f.valid.any()) for hemi, f in fields.items()},
+        _upper_quartile_snr(estimate),
+    )
+    findings += loss_findings(loss) if loss else []
+    return replace(estimate, field_loss=loss, findings=tuple(findings), metrics=metrics)
+
+
+def _upper_quartile_snr(estimate: MapEstimate) -> float:
+    snr = np.concatenate([maps.extras.get("snr", []) for maps in estimate.hemispheres.values()])
+    return float(np.nanpercentile(snr, 75)) if np.isfinite(snr).any() else np.inf
 
 
 def with_screening(estimate: MapEstimate, screening: Screening) -> MapEstimate:

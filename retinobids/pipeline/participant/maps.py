@@ -83,7 +83,7 @@ def fit_runs(
         # The runs that are left may not span the visual field, which is no fault of the input.
         message = f"No maps could be made from the runs that are left. {error}"
         estimate = replace(estimate, findings=(TOO_FEW_RUNS.found(message),))
-    estimate = with_screening(with_checks(estimate, used, cortices), screening)
+    estimate = with_screening(with_checks(estimate, used, cortices, screening.scanned), screening)
     return MeasuredMaps(
         estimate=estimate,
         motion=prepared.motion,

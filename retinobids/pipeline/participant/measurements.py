@@ -11,6 +11,7 @@ from retinobids.records.stages import Prediction
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.measurements.hemisphere import MappedHemisphere, measure_hemisphere
 from retinobids.retinotopy.measurements.reliability import Repeat
+from retinobids.retinotopy.measurements.responses import measure_responses
 from retinobids.retinotopy.measurements.result import Measurements, SummaryRow
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
 from retinobids.retinotopy.measurements.summary import summarise
@@ -35,6 +36,16 @@ def measure_participant(result: ParticipantResult, settings: MeasurementSettings
         total += Measurements(
             predicted_areas=own.areas, predicted_bins=own.bins, predicted_extended=own.extended
         )
+        if result.maps is not None:
+            responses = measure_responses(
+                result.cortices[hemi],
+                predicted.labels,
+                predicted.eccentricity_deg,
+                result.maps.hemispheres[hemi],
+                (result.maps.eccentricity_range_deg or (0, None))[1],
+                is_thresholded=result.maps.method != "imported",
+            )
+            total += Measurements(predicted_responses=responses)
     return total
 
 
@@ -71,6 +82,7 @@ def _mapped(result: ParticipantResult, estimate: MapEstimate, hemi: Hemi) -> Map
         delineation=areas.delineation,
         range_deg=estimate.eccentricity_range_deg,
         phase_encoded=estimate.method == "phase",
+        field_loss=estimate.field_loss,
         snr=maps.extras.get("snr"),
         delay_s=maps.extras.get("delay"),
         prf_size_deg=maps.extras.get("size"),

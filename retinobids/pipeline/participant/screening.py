@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.findings.finding import Finding
@@ -34,6 +35,9 @@ from retinobids.retinotopy.screening.sample import run_samples, sample_units
 from retinobids.retinotopy.screening.verdicts import RunVerdict
 from retinobids.retinotopy.stimulus.blocks import sweeps_of
 
+# The sampled units lie about this far apart at most.
+_SAMPLE_SPACING_MM = 5.0
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Screening:
@@ -46,6 +50,8 @@ class Screening:
         if the runs hold no retinotopy.
     lags, landmarks, delays
         The clues to the runs' onsets, but for the angles' offset, which needs the maps.
+    scanned
+        Masks of the vertices that the runs cover, at the back of the brain.
     """
 
     plan: Plan
@@ -55,6 +61,7 @@ class Screening:
     lags: Sequence[Lag]
     landmarks: Mapping[Hashable, Landmark]
     delays: Mapping[Code, Delay]
+    scanned: Mapping[Hemi, np.ndarray]
     findings: tuple[Finding, ...]
 
 
@@ -137,6 +144,7 @@ def screen_runs(
     swept = [n for n in timed if sweeps_of(stimuli[n]) and names[n] in {lag.run for lag in lags}]
     lags += filter(None, [edge_lag(names[n], *edge_lag_s(strong[n])) for n in swept])
     kept = np.flatnonzero(used).tolist()
+    covered = KDTree(positions_mm[units][np.any([sample.seen for sample in samples], axis=0)])
     return Screening(
         plan=replace(plan, runs=tuple(plan.runs[n] for n in kept)),
         prepared=_only(prepared, kept, cleaned),
@@ -149,8 +157,14 @@ def screen_runs(
         lags=lags,
         landmarks=landmarks,
         delays=delays,
+        scanned={hemi: _is_near(cortex, covered) for hemi, cortex in cortices.items()},
         findings=tuple(findings),
     )
+
+
+def _is_near(cortex: Cortex, units: KDTree) -> np.ndarray:
+    gaps_mm, _ = units.query(cortex.midthickness.vertices, distance_upper_bound=_SAMPLE_SPACING_MM)
+    return np.isfinite(gaps_mm)
 
 
 def _unknown_names(names: Sequence[str], settings: Settings) -> list[Finding]:

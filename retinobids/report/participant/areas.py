@@ -70,7 +70,30 @@ def prediction_blocks(
         "includes the far periphery, as far as the registration reaches."
     )
     sizes = replace(sizes, title="Predicted sizes", caption=caption)
-    return [about, *maps.plates(*PREDICTED_MAPS), sizes]
+    return [about, *maps.plates(*PREDICTED_MAPS), sizes, *_response_table(result, measurements)]
+
+
+def _response_table(result: ParticipantResult, measurements: Measurements) -> list[Table]:
+    rows = measurements.predicted_responses
+    bins = sorted({(row.inner_deg, row.outer_deg) for row in rows})
+    shares = {(row.name, row.hemi, row.inner_deg): row.responsive_fraction for row in rows}
+    cells = [
+        [
+            Cell(name, colour=EXTENDED_COLOURS[name]),
+            Cell(hemi),
+            *(number(shares.get((name, hemi, inner_deg)), 0, 100) for inner_deg, _ in bins),
+        ]
+        for name, hemi in dict.fromkeys((row.name, row.hemi) for row in rows)
+    ]
+    headers = ["Area", "Side", *(f"{inner:g}° to {outer:g}°\n%" for inner, outer in bins)]
+    caption = (
+        "The share of each predicted area that responds, by its predicted eccentricity. It needs "
+        "no labels from the maps, so it holds for a participant who has lost part of the field."
+    )
+    loss = result.maps and result.maps.field_loss
+    is_whole = not (loss and any(map(loss.touches, result.cortices)))
+    table = Table("Responses in the predicted areas", caption, headers, cells, folded=is_whole)
+    return [table] if rows else []
 
 
 def measurement_blocks(measurements: Measurements) -> list[PageBlock]:

@@ -1,3 +1,3 @@
 """Whether the data agree with their description."""
 
-__all__ = ["onsets", "orientation", "period", "sessions", "timing"]
+__all__ = ["field_loss", "onsets", "orientation", "period", "sessions", "timing"]

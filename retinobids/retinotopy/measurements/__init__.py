@@ -7,6 +7,7 @@ __all__ = [
     "hemisphere",
     "quality",
     "reliability",
+    "responses",
     "result",
     "settings",
     "statistics",

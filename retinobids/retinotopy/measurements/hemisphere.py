@@ -13,6 +13,7 @@ from retinobids.core.findings.areas import BAND_NOT_MAPPED
 from retinobids.core.findings.finding import Finding
 from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap, elevation_deg
+from retinobids.retinotopy.checks.field_loss import FieldLoss
 from retinobids.retinotopy.measurements import magnification
 from retinobids.retinotopy.measurements.meridians import measure_meridians
 from retinobids.retinotopy.measurements.reliability import Repeat, compare_repeats
@@ -26,6 +27,7 @@ from retinobids.retinotopy.measurements.result import (
 from retinobids.retinotopy.measurements.rings import measure_rings
 from retinobids.retinotopy.measurements.samples import Samples, sample_cortex
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
+from retinobids.retinotopy.measurements.spoilt import without_spoilt
 from retinobids.retinotopy.measurements.statistics import finite_mean, finite_median, share
 
 
@@ -46,6 +48,7 @@ class MappedHemisphere:
     delineation: Delineation
     range_deg: tuple[float, float] | None = None
     phase_encoded: bool = False
+    field_loss: FieldLoss | None = None
     snr: np.ndarray | None = None
     delay_s: np.ndarray | None = None
     prf_size_deg: np.ndarray | None = None
@@ -101,6 +104,8 @@ def measure_hemisphere(mapped: MappedHemisphere, settings: MeasurementSettings) 
         )
     if samples.vertex.size and not band_mapped:
         total += Measurements(findings=(_band_note(band_deg),))
+    if mapped.field_loss:
+        total = without_spoilt(total, mapped.field_loss)
     meridians = measure_meridians(
         cortex,
         mapped.delineation.all_labels,

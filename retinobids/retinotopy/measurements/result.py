@@ -142,6 +142,19 @@ class ExtendedRow(Row):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ResponseRow(Row):
+    """The measured responses in one eccentricity bin of one area, both predicted from anatomy."""
+
+    inner_deg: float = column("Inner predicted eccentricity of the bin", "deg")
+    outer_deg: float = column("Outer predicted eccentricity of the bin", "deg")
+    surface_area_mm2: float = column("Mid-thickness area of the bin", "mm^2")
+    responsive_fraction: float = column("Share of it with a measured angle and eccentricity")
+    eccentricity_deg: float = column("Median measured eccentricity of that share", "deg")
+    snr: float = column("Median signal-to-noise ratio of that share")
+    variance_explained: float = column("Median variance that the pRF model explains in that share")
+
+
+@dataclass(frozen=True, kw_only=True)
 class MeridianRow(Row):
     """One wedge of V1, V2 or V3 in one hemisphere."""
 
@@ -204,6 +217,7 @@ class Measurements:
     predicted_areas: tuple[AreaRow, ...] = ()
     predicted_bins: tuple[BinRow, ...] = ()
     predicted_extended: tuple[ExtendedRow, ...] = ()
+    predicted_responses: tuple[ResponseRow, ...] = ()
     meridians: tuple[MeridianRow, ...] = ()
     summary: tuple[SummaryRow, ...] = ()
 

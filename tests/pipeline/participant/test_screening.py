@@ -14,7 +14,7 @@ from retinobids.retinotopy.checks.onsets import onset_findings
 from retinobids.retinotopy.screening.settings import ScreeningSettings
 from retinobids.retinotopy.stimulus.bars import sweeping_bars
 from retinobids.simulate.design import wedges_and_rings
-from tests.support.mapped import analyse, errors, found, occipital, scan, study, warnings
+from tests.support.mapped import analyse, errors, found, occipital, scan, study, truth, warnings
 from tests.support.simulated import person
 
 USUAL = wedges_and_rings()
@@ -89,6 +89,7 @@ def test_a_weak_run_is_weighed_by_its_response():
 def test_a_run_that_went_the_other_way_is_outvoted():
     screening = screen(TWICE, spoil=shown_instead({"wedgecw"}, USUAL["wedgeccw"]))
     assert faults(screening) == {"wedgecw": "discordant"}
+    assert [(f.code, f.runs) for f in screening.findings] == [("discordant-run", ("wedgecw",))]
     assert [run.name for run in screening.plan.runs] == [n for n in TWICE if n != "wedgecw"]
 
 
@@ -154,3 +155,12 @@ def test_each_session_has_its_own_variance_and_one_that_differs_is_named():
     ratios = left.sessions["a"].angle_sd_deg / left.visual_field.angle_sd_deg
     assert np.nanmedian(ratios) == pytest.approx(2, abs=0.2)
     assert "of ses-d differ" in warnings(estimate)["sessions-disagree"]
+
+
+@pytest.mark.parametrize(("noise_percent", "codes"), [(0.4, {"scotoma"}), (3.5, set())])
+def test_a_scotoma_is_named_if_the_maps_are_strong_enough_to_show_one(noise_percent, codes):
+    def spoil(name, run):
+        silent = scan(USUAL[name], 70 + len(name), signal_percent=0, noise_percent=noise_percent)
+        return np.where(truth("eccentricity_deg")[occipital(), None] < 3, silent.data, run.data)
+
+    assert set(warnings(analyse(USUAL, spoil=spoil, noise_percent=noise_percent))) == codes
