@@ -19,8 +19,13 @@ from retinobids.io.derivatives.measurements import read_area_rows
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.formats.tables import read_table
 
-GROUPS = {"V1": ("V1",), "V2, V3": ("V2v", "V2d", "V3v", "V3d"), "hV4, V3A": ("hV4", "V3A")}
-TOLERANCE_PERCENT = 10
+GROUPS = {
+    "V1": ("V1",),
+    "V2, V3": ("V2", "V3", "V2v", "V2d", "V3v", "V3d"),
+    "hV4, V3A": ("hV4", "V3A"),
+}
+WHOLE_LABELS = {"V1": [1], "V2": [2, 3], "V3": [4, 5]}
+TOLERANCES_PERCENT = (10, 15)
 
 
 def vertex_areas_mm2(truth, hemi):
@@ -79,6 +84,27 @@ def errors_percent(truth_file, output_dir):
             yield quantity, name, 100 * (np.nan_to_num(found) / expected - 1)
 
 
+def meridian_errors_percent(truth_file, output_dir):
+    """Yield (quantity, area, signed error in percent) of the wedges within 25 degrees."""
+    truth, paths = np.load(truth_file), ParticipantPaths(output_dir, "01")
+    areas_mm2 = {hemi: vertex_areas_mm2(truth, hemi) for hemi in ("lh", "rh")}
+    for row in read_table(paths.anat("seg-visual_desc-summary_morph.tsv")):
+        if row["session"] != "pooled" or row["name"] not in WHOLE_LABELS:
+            continue
+        for meridian, centre_deg in (("upper", 90), ("lower", -90), ("horizontal", 0)):
+            true_mm2 = 0.0
+            for hemi in {"L": ["lh"], "R": ["rh"], "both": ["lh", "rh"]}[row["hemi"]]:
+                angle, radius = np.radians(truth[f"{hemi}_angle"]), truth[f"{hemi}_eccentricity"]
+                across = np.cos(angle) * (1 if hemi == "lh" else -1)
+                inside = np.abs(np.degrees(np.arctan2(np.sin(angle), across)) - centre_deg) < 25
+                inside &= np.isin(truth[f"{hemi}_area"], WHOLE_LABELS[row["name"]])
+                inside &= radius >= float(row["band_inner_deg"])
+                true_mm2 += areas_mm2[hemi][inside & (radius < float(row["band_outer_deg"]))].sum()
+            found_mm2 = float(row[f"{meridian}_25deg_mm2"].replace("n/a", "0"))
+            side = "both hemispheres" if row["hemi"] == "both" else "one hemisphere"
+            yield f"Within 25° of a meridian, {side}", row["name"], 100 * (found_mm2 / true_mm2 - 1)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("pairs", nargs="+", type=Path, metavar="TRUTH.npz OUTPUT_DIR")
@@ -86,17 +112,22 @@ def main():
     errors = [
         error
         for truth_file, output_dir in zip(pairs[::2], pairs[1::2], strict=True)
-        for error in errors_percent(truth_file, output_dir)
+        for measure in (errors_percent, meridian_errors_percent)
+        for error in measure(truth_file, output_dir)
     ]
-    print(f"| Quantity | Areas | Mean signed | Median size | Worst | Within {TOLERANCE_PERCENT}% |")
-    print("|---|---|---|---|---|---|")
+    within = " | ".join(f"Within {tolerance}%" for tolerance in TOLERANCES_PERCENT)
+    print(f"| Quantity | Areas | Mean signed | Median size | Worst | {within} |")
+    print("|---" * 7 + "|")
     for quantity in dict.fromkeys(error[0] for error in errors):
         for group, names in GROUPS.items():
             signed = np.array([e for q, name, e in errors if q == quantity and name in names])
+            if not signed.size:
+                continue
             size = np.abs(signed)
+            counts = (f"{(size <= most).sum()} of {len(size)}" for most in TOLERANCES_PERCENT)
             print(
                 f"| {quantity} | {group} | {signed.mean():+.1f}% | {np.median(size):.1f}% | "
-                f"{size.max():.1f}% | {(size <= TOLERANCE_PERCENT).sum()} of {len(size)} |"
+                f"{size.max():.1f}% | {' | '.join(counts)} |"
             )
 
 

@@ -8,6 +8,7 @@ from retinobids.atlas.borders.result import BorderAtlas
 from retinobids.atlas.template.result import ErrorCurve, ErrorRow, TemplateSummary
 from retinobids.core.cortex import Hemi
 from retinobids.core.findings.finding import Finding
+from retinobids.records.study import Study
 from retinobids.retinotopy.measurements.cohort import Standing
 
 
@@ -24,7 +25,7 @@ class CohortMember:
     quality
         As in `StoredParticipant`.
     tables
-        The rows of the table of areas, under ``areas``.
+        The rows of the table of areas, under ``areas``, and the `Measurements` of a ``study``.
     """
 
     label: str
@@ -83,6 +84,7 @@ class GroupResult:
     templates: tuple[TemplateSummary, ...] = ()
     errors: tuple[ErrorRow, ...] = ()
     error_curves: tuple[ErrorCurve, ...] = ()
+    study: Study = field(default_factory=Study)
     dataset_name: str = ""
     findings: tuple[Finding, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)

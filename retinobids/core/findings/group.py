@@ -126,3 +126,21 @@ EARLIER_ATLASES_KEPT = FindingKind(
     "With --quality-only, an earlier border atlas or template stays as it was.",
     "Run the group level without --quality-only to bring them up to date.",
 )
+UNREAD_PARTICIPANTS = FindingKind(
+    "unread-participants",
+    "warning",
+    "participants.tsv cannot be read, so the group's tables and curves lack its columns.",
+    "Run the group level again once the file is mended.",
+)
+NOT_IN_PARTICIPANTS = FindingKind(
+    "not-in-participants",
+    "warning",
+    "Someone has no row in participants.tsv, and so belongs to none of its groups.",
+    "Add their rows. A spreadsheet may have dropped the zeros at the start of their labels.",
+)
+MIXED_BANDS = FindingKind(
+    "mixed-bands",
+    "warning",
+    "The participants' areas were measured in different bands, and cannot be compared.",
+    "Run the participant level again with the same measurements settings for everyone.",
+)

@@ -13,7 +13,7 @@ from retinobids.io.formats.limits import MAX_TEXT_BYTES
 _IDENTIFIER = re.compile(r"participant[_ ]?id", re.IGNORECASE)
 # BIDS has only the first; the others come from R, pandas and spreadsheets.
 _MISSING = {"n/a", "N/A", "", "NA", "nan", "NaN", "#N/A"}
-_NUMBER_WITH_COMMA = re.compile(r"[-+]?\d+(,\d+)?")
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")
 _THOUSANDS = re.compile(r"[-+]?\d{1,3}(,\d{3})?")
 
 
@@ -47,7 +47,7 @@ def read_participants(path: Path) -> tuple[list[str], dict[str, dict[str, str]]]
         for place, name in enumerate(names)
         if name and place != key
     }
-    return list(people), {name: _with_decimal_points(cells) for name, cells in columns.items()}
+    return list(people), {name: _plain_numbers(cells) for name, cells in columns.items()}
 
 
 def _split(path: Path) -> tuple[list[str], dict[int, list[str]]]:
@@ -68,9 +68,14 @@ def _split(path: Path) -> tuple[list[str], dict[int, list[str]]]:
     raise InputError(path, "it has no column participant_id", remedy)
 
 
-def _with_decimal_points(cells: dict[str, str]) -> dict[str, str]:
-    """Turn 27,5 into 27.5, unless the column's commas could all be marking thousands."""
-    is_numeric = all(map(_NUMBER_WITH_COMMA.fullmatch, cells.values()))
-    if not is_numeric or all(map(_THOUSANDS.fullmatch, cells.values())):
+def _plain_numbers(cells: dict[str, str]) -> dict[str, str]:
+    """Respell a column of numbers: 27,5 is 27.5, unless its commas could be marking thousands."""
+    plain = {
+        label: unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+        for label, text in cells.items()
+    }
+    if not all(map(_NUMBER.fullmatch, plain.values())):
         return cells
-    return {label: text.replace(",", ".") for label, text in cells.items()}
+    if all(_THOUSANDS.fullmatch(text) for text in plain.values() if "," in text):
+        return plain
+    return {label: text.replace(",", ".") for label, text in plain.items()}

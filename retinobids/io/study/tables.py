@@ -69,15 +69,19 @@ def joinable(columns: Mapping[str, Mapping[str, str]]) -> dict[str, Mapping[str,
     return renamed
 
 
-def write_study(group_folder: Path, study: Study) -> None:
-    """Write everyone's summary and meridians beside their columns, and the group's curves."""
+def write_study(group_folder: Path, study: Study, selection: str = "") -> None:
+    """Write everyone's summary and meridians beside their columns, and the group's curves.
+
+    `selection` is a sentence that says so if they were chosen from a larger cohort.
+    """
     people = study.measurements
     summary = {label: each.summary for label, each in people.items()}
-    _write_joined(group_folder / SUMMARY_TABLE, SummaryRow, summary, study.columns)
+    _write_joined(group_folder / SUMMARY_TABLE, SummaryRow, summary, study.columns, selection)
     meridians = {label: each.meridians for label, each in people.items()}
-    _write_joined(group_folder / MERIDIAN_TABLE, MeridianRow, meridians, study.columns)
+    _write_joined(group_folder / MERIDIAN_TABLE, MeridianRow, meridians, study.columns, selection)
     if study.curves:
         about = {each.name: dict(each.metadata) for each in fields(CurveRow)}
+        about["participants"]["Description"] += f". {selection}".rstrip()
         rows = (list(vars(row).values()) for row in study.curves)
         write_table(group_folder / CURVE_TABLE, list(about), rows, about)
 
@@ -87,9 +91,10 @@ def _write_joined(
     kind: type[SummaryRow | MeridianRow],
     rows: Mapping[str, Sequence[SummaryRow | MeridianRow]],
     columns: Mapping[str, Mapping[str, str]],
+    selection: str,
 ) -> None:
     about = {
-        "participant_id": {"Description": "The participant, as sub-<label>"},
+        "participant_id": {"Description": f"The participant, as sub-<label>. {selection}".strip()},
         **{each.name: dict(each.metadata) for each in fields(kind)},
         **{name: {"Description": "From the dataset's participants.tsv"} for name in columns},
     }

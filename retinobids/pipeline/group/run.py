@@ -42,6 +42,7 @@ from retinobids.io.inputs.cortices import load_template_spheres
 from retinobids.io.inputs.dataset import read_description
 from retinobids.io.inputs.fmriprep import find_fmriprep
 from retinobids.io.inputs.freesurfer import subjects_folders
+from retinobids.io.study.tables import write_study
 from retinobids.pipeline.group.border_atlas import build_border_atlases
 from retinobids.pipeline.group.cohort import (
     ResampledCohort,
@@ -59,6 +60,7 @@ from retinobids.pipeline.group.quality import (
     draw_thumbnails,
     rejected_participants,
 )
+from retinobids.pipeline.group.study import build_study, study_measurements
 from retinobids.pipeline.group.template import (
     GroupTemplates,
     build_templates,
@@ -122,7 +124,7 @@ def _everything(
         templates=built.summaries,
         errors=built.errors,
         error_curves=built.error_curves,
-        findings=tuple(findings),
+        findings=(*findings, *result.findings),
         settings=record["Settings"],
     )
     with stage("Writing the results and the report"):
@@ -151,7 +153,7 @@ def _quality_alone(
     changed = ledger.changed_files()
     replaced = (root / "group.html", *(root / "group").glob("*"))
     findings += keep_changed_files(root, [p for p in changed if p in replaced and p not in staying])
-    result = replace(result, findings=tuple(findings), quality_only=True)
+    result = replace(result, findings=(*findings, *result.findings), quality_only=True)
     with (
         stage("Writing the results and the report"),
         staged_folder(root, "group", lambda: set(staying) & set(changed)) as staging,
@@ -174,6 +176,7 @@ def _surveyed(
     with stage("Drawing the contact sheet"):
         thumbnails = draw_thumbnails(shown, options.nprocs)
     name = read_description(options.bids_dir).get("Name") or options.bids_dir.resolve().name
+    study, findings = build_study(options.bids_dir, {m.label: m.tables["study"] for m in members})
     return GroupResult(
         members=members,
         left_out=left_out,
@@ -181,7 +184,9 @@ def _surveyed(
         standings=cohort_standings(shown, atlases),
         thumbnails=thumbnails,
         border_atlases=atlases,
+        study=study,
         dataset_name=str(name),
+        findings=tuple(findings),
     )
 
 
@@ -300,6 +305,7 @@ def _read_members(
             tables = {
                 "areas": [row for row in areas if row["hemi"] not in each.rejected],
                 "distortion": read_distortion(paths) if each.holds(paths.func(SUMMARY)) else None,
+                "study": study_measurements(each),
             }
             if cohort is not None:
                 cohort.add(each)
@@ -368,8 +374,8 @@ def _write_findings_and_report(root: Path, result: GroupResult) -> None:
 def write_group_report(root: Path, group: GroupResult) -> None:
     """Write ``group.html``, and the tables of everyone's quality, areas and distortion."""
     write_cohort_quality(root / "group", group)
-    write_group_measurements(
-        root / "group", gathered_rows(group), describe_selection(group.unselected)
-    )
+    selection = describe_selection(group.unselected)
+    write_group_measurements(root / "group", gathered_rows(group), selection)
+    write_study(root / "group", group.study, selection)
     write_group_distortion(root / "group", distortion_summaries(group))
     write_text(root / "group.html", group_page(group))

@@ -18,6 +18,7 @@ from retinobids.report.group.cohort import (
 )
 from retinobids.report.group.methods import group_methods
 from retinobids.report.group.sheet import contact_sheet
+from retinobids.report.group.study import study_blocks
 from retinobids.report.page import KeyFigure, PageBlock, Section, Verdict, counted, render_page
 from retinobids.retinotopy.distortion.summary import Summary, pool
 
@@ -107,7 +108,7 @@ def _measurements(group: GroupResult) -> list[PageBlock]:
     if not rows:
         return []
     everyone = [area_table(rows, folded=True)] if len(rows) <= MAX_AREA_ROWS else []
-    return [summary_table(rows), *everyone]
+    return [summary_table(rows), *study_blocks(group.study), *everyone]
 
 
 def distortion_summaries(group: GroupResult) -> dict[str, Summary]:

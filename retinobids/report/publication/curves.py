@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from retinobids.core.areas import area_colour
 from retinobids.report.drawing.colours import LINE_COLOURS
 from retinobids.retinotopy.measurements.curves import EVERYONE, MAGNIFICATION, SIZE, CurveRow
+from retinobids.retinotopy.measurements.result import WHOLE_AREAS
 
 AXIS_TITLES = {MAGNIFICATION: "Magnification (mm/deg)", SIZE: "pRF size, sigma (deg)"}
 # Markers tell the lines apart in grey print. Their count shares no factor with that of the colours.
@@ -30,11 +32,16 @@ def draw_curves(figure: Figure, rows: Sequence[CurveRow], font_size_pt: float) -
         panels.setdefault(panel, {}).setdefault(line, []).append(row)
         lines[line] = max(lines.get(line, 0), row.participants)
     looks = dict(zip(lines, zip(cycle(LINE_COLOURS), cycle(_MARKERS)), strict=False))
+    if group_by == EVERYONE:
+        looks = {n: (area_colour(WHOLE_AREAS.get(n, [n])[0]), look[1]) for n, look in looks.items()}
+    labels = [f"{line} (n = {count})" for line, count in lines.items()]
     grid_rows = -(-len(panels) // max(int(width_in / em_in / _LEAST_PANEL_EM), 1))
     columns = -(-len(panels) // grid_rows)
-    legend_columns = min(len(lines), max(int(width_in / em_in / (max(map(len, lines)) + 5)), 1))
+    legend_columns = min(
+        len(lines), max(int(width_in / em_in / (0.6 * max(map(len, labels)) + 4)), 1)
+    )
     legend_em = 1.6 * (-(-len(lines) // legend_columns) + (group_by != EVERYONE))
-    panel_in = min(width_in / columns * 0.8 + 2 * em_in, 22 * em_in)
+    panel_in = min(width_in / columns * 0.9 + 2 * em_in, 22 * em_in)
     figure.set_figheight(grid_rows * panel_in + (legend_em + 3) * em_in)
     figure.set_layout_engine("constrained")
 
@@ -61,7 +68,7 @@ def draw_curves(figure: Figure, rows: Sequence[CurveRow], font_size_pt: float) -
         figure.supylabel(AXIS_TITLES[rows[0].measure], size="medium")
     figure.legend(
         [handles[line] for line in lines],
-        [f"{line} (n = {count})" for line, count in lines.items()],
+        labels,
         title=None if group_by == EVERYONE else group_by,
         loc="outside upper center",
         ncols=legend_columns,

@@ -12,7 +12,6 @@ from matplotlib.colors import LogNorm, Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from retinobids.core.areas import area_colour
 from retinobids.core.cortex import HEMI_NAMES, Hemi
@@ -28,7 +27,7 @@ MAX_PIXELS = 60_000_000
 RULER_MM = 10
 _NO_ROOM = "it leaves the panels no room beside the text"
 # The layout, in font sizes.
-_TITLE_EM, _GAP_EM, _LEGEND_EM, _WHEEL_EM, _BAR_EM = 1.8, 0.8, 5.6, 3.8, 18.0
+_TITLE_EM, _GAP_EM, _LEGEND_EM, _WHEEL_EM, _BAR_EM, _RULER_EM = 1.8, 0.8, 5.6, 3.8, 18.0, 1.4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,13 +59,14 @@ def draw_maps(panels: Sequence[Panel], rows: Sequence[MapRow], request: MapFigur
     room_in, legend_in = width_in - gap_in * (len(panels) + 1), _LEGEND_EM * em_in
     if room_in < len(panels) * _WHEEL_EM * em_in:
         raise SettingError("width_mm", _NO_ROOM, "Raise it, or draw fewer views.")
-    tallest_in = (request.height_mm / MM_PER_INCH - _TITLE_EM * em_in) / len(rows) - legend_in
+    title_in, ruler_in = _TITLE_EM * em_in, _RULER_EM * em_in if panels[0].sheet.is_flat else 0
+    tallest_in = (request.height_mm / MM_PER_INCH - title_in - ruler_in) / len(rows) - legend_in
     if tallest_in < _WHEEL_EM * em_in:
         raise SettingError("height_mm", _NO_ROOM, "Raise it, or draw fewer maps.")
     inch_per_mm = min(room_in / sizes_mm[:, 0].sum(), tallest_in / tallest_mm)
     sizes_in = sizes_mm * inch_per_mm
     row_in = tallest_mm * inch_per_mm + legend_in
-    height_in = _TITLE_EM * em_in + len(rows) * row_in
+    height_in = title_in + len(rows) * row_in + ruler_in
     if width_in * height_in * request.dpi**2 > MAX_PIXELS:
         fault = f"the figure would have more than {MAX_PIXELS:,} pixels"
         raise SettingError("dpi", fault, "Lower it, or the width.")
@@ -86,7 +86,7 @@ def draw_maps(panels: Sequence[Panel], rows: Sequence[MapRow], request: MapFigur
         title += f", {panel.view}" if len(request.views) > 1 else " hemisphere"
         figure.text(centre_in / width_in, 1 - 1.2 * em_in / height_in, title, ha="center")
     for number, row in enumerate(reversed(rows)):
-        bottom_in = number * row_in
+        bottom_in = ruler_in + number * row_in
         for panel, left_in, size_in in zip(panels, lefts_in, sizes_in, strict=True):
             axes = add_axes(left_in, bottom_in + legend_in, *size_in)
             _draw_panel(axes, panel, row, request, 1 / (inch_per_mm * request.dpi))
@@ -94,6 +94,8 @@ def draw_maps(panels: Sequence[Panel], rows: Sequence[MapRow], request: MapFigur
         strip.set(xlim=(0, width_in / em_in), ylim=(0, _LEGEND_EM))
         strip.set_axis_off()
         _draw_legend(strip, row, {h: np.mean(each) / em_in for h, each in centres_in.items()})
+    if ruler_in:
+        _draw_ruler(add_axes(lefts_in[0], 0, RULER_MM * inch_per_mm, ruler_in), em_in)
     return figure
 
 
@@ -116,13 +118,14 @@ def _draw_panel(axes: Axes, panel: Panel, row: MapRow, request: MapFigure, pixel
             axes.plot(*line.T, color="black", lw=line_pt, zorder=3, gid=f"{sheet.hemi} {name}")
     if request.names:
         _write_names(axes, panel, dict(zip(areas, shares.T, strict=True)), em_mm)
-    if sheet.is_flat:
-        label = f"{RULER_MM} mm"
-        ruler = AnchoredSizeBar(
-            axes.transData, RULER_MM, label, "lower left", pad=0.3, size_vertical=em_mm / 8
-        )
-        ruler.patch.set(linewidth=0, alpha=0.85)
-        axes.add_artist(ruler)
+
+
+def _draw_ruler(axes: Axes, em_in: float) -> None:
+    """Fill `axes`, which are as wide as the ruler is long. Off the maps, it hides nothing."""
+    axes.set_axis_off()
+    axes.axhline(0.5, color="black", lw=em_in * POINTS_PER_INCH / 5, solid_capstyle="butt")
+    beside: dict[str, Any] = {"textcoords": "offset fontsize", "va": "center_baseline"}
+    axes.annotate(f"{RULER_MM} mm", (1, 0.5), (0.4, 0), "axes fraction", **beside)
 
 
 def _colouring(

@@ -91,7 +91,7 @@ def divide(cells: Mapping[str, str]) -> dict[str, list[str]]:
 
 def _number(text: str) -> float:
     try:
-        return float(text)
+        return float(text.removesuffix("+"))  # BIDS gives the oldest ages as 89+.
     except ValueError:
         return nan
 

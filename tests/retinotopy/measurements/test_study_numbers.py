@@ -57,7 +57,7 @@ def test_the_users_areas_are_carried_by_name():
     [
         ("patient control Patient control", {"control": [1, 3], "patient": [0, 2]}),
         ("10 2 2.0 10", {"2": [1, 2], "10": [0, 3]}),
-        ("31 19 25.5 64", {"up to 28.25": [1, 2], "over 28.25": [0, 3]}),
+        ("31 19 25.5 89+", {"up to 28.25": [1, 2], "over 28.25": [0, 3]}),
         ("1 2 9 9 9", {"up to 2": [0, 1], "over 2": [2, 3, 4]}),
         ("ann bob cy", {}),
         ("R R R", {}),
