@@ -6,10 +6,10 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 
 from retinobids.core.areas import AREA_LABELS, EXTENDED_LABELS
-from retinobids.core.cortex import Hemi
-from retinobids.core.mesh import Mesh
+from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.visual_field import VisualFieldMap, wrap_deg
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.formats.atomic import atomic_file
@@ -48,24 +48,28 @@ def export_areas(
     paths: ParticipantPaths,
     hemi: Hemi,
     labels: np.ndarray,
-    mesh: Mesh,
+    cortex: Cortex,
     stem: str = MEASURED,
     own_areas: Mapping[str, int] | None = None,
 ) -> None:
     """Write values of `EXTENDED_LABELS` and of `own_areas` as annotations and label files.
 
-    neuropythy's overlay holds those that it has numbers for.
+    neuropythy's overlay holds those that it has numbers for. Label files hold the white surface as
+    the FreeSurfer subject has it, or in scanner RAS if there is none.
     """
     visual, extended = ({**ours, **(own_areas or {})} for ours in (AREA_LABELS, EXTENDED_LABELS))
     for name, areas in ((stem, visual), (f"{stem}_extended", extended)):
         _write_annotation(paths.export("label", hemi, f"{name}.annot"), labels, areas)
     numbers = NEUROPYTHY_AREAS[np.where(labels < len(NEUROPYTHY_AREAS), labels, 0)]
     _write_overlay(paths.export("surf", hemi, f"{stem}_varea.mgz"), numbers)
+    frame, places_mm = "scanner", cortex.white.vertices
+    if cortex.to_freesurfer is not None:
+        frame, places_mm = "TkReg", apply_affine(cortex.to_freesurfer, places_mm)
     for name, key in zip(_file_names(extended), extended.values(), strict=True):
         vertices = np.flatnonzero(labels == key)
         if len(vertices):
-            points = zip(vertices.tolist(), mesh.vertices[vertices].tolist(), strict=True)
-            lines = [f"#!ascii label , from subject {paths.subject} vox2ras=scanner", len(vertices)]
+            points = zip(vertices.tolist(), places_mm[vertices].tolist(), strict=True)
+            lines = [f"#!ascii label , from subject {paths.subject} vox2ras={frame}", len(vertices)]
             lines += [f"{k} {x:.3f} {y:.3f} {z:.3f} 0" for k, (x, y, z) in points]
             path = paths.export("label", hemi, f"{stem}_{name}.label")
             write_text(path, "".join(f"{line}\n" for line in lines))

@@ -63,7 +63,7 @@ def write_outputs(
     findings = (*result.findings, *measurements.findings)
     # The slowest first, since they run side by side.
     tasks: list[Callable[[], None]] = [
-        partial(write_participant_report, paths, result, measurements, settings),
+        partial(write_participant_report, paths, result, measurements, settings, nprocs),
         partial(_write_volumes, writer, result),
         *(partial(_write_hemisphere, writer, result, hemi) for hemi in result.cortices),
         *(partial(write_inflated, writer, cortex) for cortex in result.cortices.values()),
@@ -97,7 +97,7 @@ def _write_hemisphere(writer: DerivativeWriter, result: ParticipantResult, hemi:
         writer.areas(hemi, areas.delineation, areas.automatic_labels)
         export_maps(writer.paths, hemi, maps.visual_field, size_deg=maps.extras.get("size"))
         labels, own = areas.delineation.all_labels, areas.delineation.own_areas
-        export_areas(writer.paths, hemi, labels, cortex.midthickness, own_areas=own)
+        export_areas(writer.paths, hemi, labels, cortex, own_areas=own)
 
 
 def _write_volumes(writer: DerivativeWriter, result: ParticipantResult) -> None:
@@ -123,7 +123,7 @@ def _write_prediction(writer: PredictionWriter, result: ParticipantResult) -> No
     for hemi, predicted in result.prediction.items():
         writer.surface(hemi, maps[hemi], labels[hemi])
         export_maps(paths, hemi, predicted.visual_field, PREDICTED, predicted.size_deg)
-        export_areas(paths, hemi, labels[hemi], result.cortices[hemi].midthickness, PREDICTED)
+        export_areas(paths, hemi, labels[hemi], result.cortices[hemi], PREDICTED)
     if maps:
         volumes, (areas,) = _painted(result, maps, labels)
         writer.volumes(volumes, areas)
@@ -188,9 +188,10 @@ def write_participant_report(
     result: ParticipantResult,
     measurements: Measurements,
     settings: Settings,
+    nprocs: int = 1,
 ) -> None:
     """Write the page, and its main flat maps as one picture in ``figures``."""
-    maps = flat_maps(result)
-    write_text(paths.report, participant_page(result, measurements, settings, maps))
+    maps, mapper = flat_maps(result), partial(thread_map, nprocs=nprocs)
+    write_text(paths.report, participant_page(result, measurements, settings, maps, mapper))
     if maps.scales:
         write_bytes(paths.figure("desc-flatmaps.png"), maps.picture())

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from retinobids import api
+from retinobids.core.cortex import Cortex
 from retinobids.io.derivatives.exports import export_areas
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.derivatives.ownership import LEDGER
@@ -71,7 +72,7 @@ def test_a_correction_that_a_later_one_supersedes_is_kept(copy):
     assert command(bids_dir, paths.root) == 0
     elsewhere = ParticipantPaths(paths.root.parent / "editor", "01")
     mesh = api.load_participant(paths.root, "01").mesh("L")
-    export_areas(elsewhere, "L", without(paths, "hV4"), mesh)
+    export_areas(elsewhere, "L", without(paths, "hV4"), Cortex("L", mesh, mesh.vertices))
     shutil.copy(elsewhere.annotation("L"), paths.annotation("L"))
     for _ in range(2):
         assert command(bids_dir, paths.root) == 0
