@@ -4,7 +4,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeVar, cast
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -59,3 +59,8 @@ def thread_map(
         sys.setswitchinterval(interval_s)
         if outer:
             outer.cores.acquire()
+
+
+def beside(work: Callable[[], Result], other: Callable[[], object], nprocs: int) -> Result:
+    """Return the result of `work`, having done `other` meanwhile, or after it on one core."""
+    return cast(Result, thread_map(lambda task: task(), [work, other], nprocs)[0])

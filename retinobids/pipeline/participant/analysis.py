@@ -1,9 +1,10 @@
 """The order of a participant's stages. Nothing is written here."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Protocol, TypeVar
 
-from retinobids.core.cortex import Hemi
+from retinobids.core.cortex import Cortex, Hemi
 from retinobids.io.derivatives.edits import Edit
 from retinobids.pipeline.participant.areas import apply_edits, find_areas, identify, labeller
 from retinobids.pipeline.participant.distortion import assess_distortion
@@ -14,7 +15,7 @@ from retinobids.pipeline.participant.surfaces import make_surfaces
 from retinobids.records.participant import ParticipantResult
 from retinobids.records.plan import Plan
 from retinobids.records.settings import Settings
-from retinobids.records.stages import Surfaces
+from retinobids.records.stages import Predictions, Registrations, Surfaces
 from retinobids.surface.registration.folds import with_sphere
 
 Result = TypeVar("Result")
@@ -46,14 +47,22 @@ def analyse_participant(
         return made
 
     surfaces = run_stage("surfaces", new_surfaces)
-    cortices = surfaces.cortices
+    given = surfaces.cortices
     for hemi, edit in edits.items():
-        edit.require_vertex_count(cortices[hemi].white.vertex_count)
-    registered = run_stage("registration", lambda: register_hemispheres(surfaces.cortices, nprocs))
+        edit.require_vertex_count(given[hemi].white.vertex_count)
+
+    @cache
+    def from_anatomy() -> tuple[dict[Hemi, Cortex], Registrations, Predictions]:
+        found = run_stage("registration", lambda: register_hemispheres(given, nprocs))
+        placed = {hemi: with_sphere(each, found.hemispheres[hemi]) for hemi, each in given.items()}
+        return placed, found, run_stage("prediction", lambda: make_predictions(plan, placed))
+
+    # The maps call for those stages when they have a core to spare, or need the spheres.
+    maps = run_stage(
+        "maps", lambda: make_maps(plan, given, lambda: from_anatomy()[0], settings, nprocs)
+    )
+    cortices, registered, predictions = from_anatomy()
     registrations = registered.hemispheres
-    cortices = {hemi: with_sphere(each, registrations[hemi]) for hemi, each in cortices.items()}
-    predictions = run_stage("prediction", lambda: make_predictions(plan, cortices))
-    maps = run_stage("maps", lambda: make_maps(plan, cortices, settings, nprocs))
     labellers = {h: labeller(cortices[h], registrations[h], settings.areas) for h in cortices}
     automatic = run_stage("areas", lambda: find_areas(labellers, maps, nprocs))
 

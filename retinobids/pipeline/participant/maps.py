@@ -1,17 +1,20 @@
 """A participant's maps: fitted to the runs, or imported."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+
+import numpy as np
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
 from retinobids.core.findings.runs import TOO_FEW_RUNS
 from retinobids.core.progress import stage
+from retinobids.core.series import RunSeries
 from retinobids.pipeline.participant.distortion import gather_distortion
 from retinobids.pipeline.participant.imported import checked_import
 from retinobids.pipeline.participant.map_checks import with_checks, with_screening
-from retinobids.pipeline.participant.phase import fit_phase_maps
-from retinobids.pipeline.participant.prf import fit_prf_maps
+from retinobids.pipeline.participant.phase import fit_phase_maps, fit_run
+from retinobids.pipeline.participant.prf import fit_prf_maps, require_fittable
 from retinobids.pipeline.participant.runs.fmriprep import prepare_fmriprep_runs
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.pipeline.participant.runs.raw import prepare_raw_runs
@@ -26,17 +29,48 @@ from retinobids.retinotopy.estimate import MapEstimate
 
 
 def make_maps(
-    plan: Plan, cortices: Mapping[Hemi, Cortex], settings: Settings, nprocs: int
+    plan: Plan,
+    cortices: Mapping[Hemi, Cortex],
+    registered: Callable[[], Mapping[Hemi, Cortex]],
+    settings: Settings,
+    nprocs: int,
 ) -> MeasuredMaps:
-    """Return the maps that the plan asks for, checked against the anatomy and the protocol."""
+    """Return the maps that the plan asks for, checked against the anatomy and the protocol.
+
+    `registered` returns the `cortices` with their spheres, and works only when first called.
+    """
     if plan.source == "none":
         return MeasuredMaps()
     if plan.source == "maps":
-        estimate = checked_import(plan, cortices, settings.maps)
+        estimate = checked_import(plan, registered(), settings.maps)
         return MeasuredMaps(estimate=estimate, findings=estimate.findings, metrics=estimate.metrics)
 
-    prepared = _prepare_runs(plan, cortices, settings, nprocs)
-    return fit_runs(plan, prepared, cortices, settings, nprocs)
+    require_mappable(plan, settings)
+    if plan.source == "fmriprep":
+        prepared = prepare_fmriprep_runs(plan, registered(), settings.alignment, nprocs)
+    else:
+        t1w = load_t1w(plan)
+        assert t1w is not None
+        prepared = prepare_raw_runs(
+            plan, t1w, cortices, settings.alignment, settings.distortion, nprocs, registered
+        )
+        del t1w
+    return fit_runs(plan, prepared, registered(), settings, nprocs)
+
+
+def require_mappable(plan: Plan, settings: Settings) -> None:
+    """Refuse a protocol that gives no maps from runs of these lengths, whatever they hold."""
+    blanks = []
+    for run in plan.runs:
+        step_s, count = run.repetition_time_s, run.shape[-1]
+        data, confounds = np.full((1, count), np.nan, np.float32), np.zeros((count, 0))
+        blanks.append(RunSeries(data, step_s * np.arange(count), np.zeros(1), step_s, confounds))
+    if plan.method == "prf":
+        require_fittable(plan, blanks, settings.prf)
+        return
+    delay_s = settings.phase.delay_s(run.stimulus for run in plan.runs)
+    for run, blank in zip(plan.runs, blanks, strict=True):
+        fit_run(run, blank, delay_s)
 
 
 def fit_runs(
@@ -107,13 +141,3 @@ def _with_mean_cycles(
     read = runs.sample or (lambda index, rows: runs.series(index).take(rows))
     series = mean_cycles(read, stimuli, runs.units, cortices, maps, delay_s=delay_s)
     return replace(estimate, series=series)
-
-
-def _prepare_runs(
-    plan: Plan, cortices: Mapping[Hemi, Cortex], settings: Settings, nprocs: int
-) -> PreparedRuns:
-    if plan.source == "fmriprep":
-        return prepare_fmriprep_runs(plan, cortices, settings.alignment, nprocs)
-    t1w = load_t1w(plan)
-    assert t1w is not None
-    return prepare_raw_runs(plan, t1w, cortices, settings.alignment, settings.distortion, nprocs)

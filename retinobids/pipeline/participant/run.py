@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from retinobids.core.cortex import Hemi
@@ -9,6 +10,7 @@ from retinobids.core.errors import RetinobidsError
 from retinobids.core.findings.finding import Finding, log_findings
 from retinobids.core.progress import log
 from retinobids.execution.jobs import Outcome
+from retinobids.execution.threads import beside
 from retinobids.io.derivatives.description import write_description
 from retinobids.io.derivatives.edits import Edit, find_edits
 from retinobids.io.derivatives.names import ParticipantPaths
@@ -64,13 +66,15 @@ def _publish(rerun: Rerun, result: ParticipantResult, options: Options) -> tuple
         describe_borrowed_atlas(paths.root, result.template)
     with staged_folder(paths.root, paths.subject, latest_edits) as staging:
         new = ParticipantPaths(staging, paths.label)
-        findings = write_outputs(new, result, rerun.settings, options.bids_dir, options.nprocs)
+        given = (new, result, rerun.settings, options.bids_dir, options.nprocs)
+        findings = beside(partial(write_outputs, *given), partial(rerun.store, new), options.nprocs)
         as_read = {k: v for edit in rerun.edits.values() for k, v in edit.checksums.items()}
-        written = folder_checksums(new.folder)
+        stages = new.stage("plan").parent
+        files = (path for path in new.folder.rglob("*") if path.parent != stages)
+        written = folder_checksums(new.folder, files)
         written |= {name: as_read[name] for name in map(paths.relative, edited)}
         review = rerun.review.record | {"Identity": result.identity and asdict(result.identity)}
         write_json(new.provenance, rerun.describe() | review | {"Files": written})
-        rerun.store(new)
     return findings
 
 

@@ -1,6 +1,7 @@
 """What concerns the whole dataset: its validity, and who is to be processed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 from retinobids.core.errors import (
@@ -13,6 +14,7 @@ from retinobids.core.errors import (
 )
 from retinobids.core.findings.finding import log_findings
 from retinobids.core.progress import log
+from retinobids.execution.threads import beside
 from retinobids.io.inputs.dataset import (
     files_of,
     participant_labels,
@@ -30,10 +32,13 @@ from retinobids.pipeline.options import Options
 from retinobids.pipeline.planning.participant import plan_participant
 
 
-def check_dataset(options: Options, reports: Path | None = None) -> list[str]:
+def check_dataset(
+    options: Options, reports: Path | None = None, meanwhile: Callable[[], object] = lambda: None
+) -> list[str]:
     """Check what concerns all participants, and return the labels of those to process.
 
-    `reports` is a folder in which the validator's reports may be kept for reruns.
+    `reports` is a folder in which the validator's reports may be kept for reruns. The validator
+    is a process of its own, and `meanwhile` is called beside it.
     """
     require_folder(options.bids_dir, "BIDS_DIR")
     if options.fs_subjects_dir:
@@ -67,7 +72,8 @@ def check_dataset(options: Options, reports: Path | None = None) -> list[str]:
 
         template_files(options.template)
     if not options.skip_bids_validation and not is_fmriprep(options.bids_dir):
-        log_findings(validate_dataset(options.bids_dir, labels, reports))
+        validate = partial(validate_dataset, options.bids_dir, labels, reports)
+        log_findings(beside(validate, meanwhile, options.nprocs))
     if options.reads_runs and not (protocol or options.template):
         # This raises with a starter protocol, which is shown once and not for each participant.
         scanned = (label for label in labels if files_of(options.bids_dir, label, "func"))
