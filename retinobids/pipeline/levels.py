@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 
 from retinobids.core.errors import (
     CannotCreateError,
@@ -27,6 +28,8 @@ from retinobids.pipeline.options import Level, Options
 SLURM_MEMORY_MARGIN = 1.5
 # On a full disk every later participant would do all its work, and then fail likewise.
 MAX_STORAGE_FAILURES = 3
+# Importing this takes about as long as the validator, which it can do meanwhile.
+_STAGES = "retinobids.pipeline.participant.run"
 
 
 def run(options: Options, level: Level) -> None:
@@ -109,7 +112,7 @@ def _participant_level(options: Options) -> None:
     from retinobids.pipeline.planning.dataset import check_dataset
 
     reports = None if options.dry_run else options.output_dir / WORK_FOLDER / "validation"
-    labels = list(check_dataset(options, reports))
+    labels = list(check_dataset(options, reports, partial(import_module, _STAGES)))
     shapes = [run_shapes(options, label) for label in labels]
 
     def need_bytes(threads: int) -> int:

@@ -3,6 +3,7 @@
 __all__ = [
     "analysis",
     "imported",
+    "maps",
     "prediction",
     "provenance",
     "registration",
