@@ -36,6 +36,7 @@ FLAGS = {
         "quality_only": "--quality-only",
         "method": "--method",
         "ignore": "--ignore",
+        "output_spaces": "--output-spaces",
         "config": "--config FILE",
         "random_seed": "--random-seed N",
     },

@@ -13,6 +13,7 @@ from retinobids.pipeline.participant.rerun import Rerun
 from retinobids.pipeline.participant.surfaces import load_cortices, load_t1w
 from retinobids.pipeline.planning.participant import plan_participant
 from retinobids.pipeline.planning.preview import write_stimulus_pictures
+from retinobids.pipeline.planning.spaces import with_spaces
 from retinobids.pipeline.planning.text import describe_plan
 from retinobids.records.plan import Plan
 from retinobids.records.settings import Settings
@@ -28,7 +29,7 @@ def print_plan(options: Options, label: str) -> None:
         named = ", ".join(stages) or "none, since the results are up to date"
         ending = f"\n  Stages to run: {named}"
     else:
-        plan = plan_participant(options, label, settings)
+        plan = with_spaces(plan_participant(options, label, settings), options)
     findings = dict.fromkeys([*plan.findings, *_rehearse(plan, settings, stages)])
     print(describe_plan(replace(plan, findings=tuple(findings))) + ending)
     if options.stimulus_pictures:

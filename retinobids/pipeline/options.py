@@ -11,6 +11,7 @@ from retinobids.core.settings import Checked, setting
 from retinobids.execution.options import Executor, SlurmOptions
 
 Level = Literal["participant", "group"]
+Space = Literal["fsaverage", "MNI152NLin2009cAsym", "MNI152NLin6Asym", "fsnative", "T1w"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +62,9 @@ class Options(Checked):
     )
     ignore: tuple[Literal["fieldmaps", "slicetiming"], ...] = setting(
         (), "corrections to leave out"
+    )
+    output_spaces: tuple[Space, ...] = setting(
+        (), "spaces to write maps and areas in, beside fsnative and T1w; MNI needs fMRIPrep's warp"
     )
     config: Path | None = setting(None, "YAML file of tuning parameters")
     bids_filter_file: Path | None = setting(None, "JSON file of BIDS entities to select")

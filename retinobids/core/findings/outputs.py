@@ -38,3 +38,15 @@ SURFACES_KEPT = FindingKind(
     "Surfaces would have been built anew, but corrections rest on their vertices.",
     "To build them anew, move the corrected labels away.",
 )
+FSAVERAGE_COARSE = FindingKind(
+    "fsaverage-coarse",
+    "note",
+    "Results in fsaverage space lie on fsaverage5, since the subjects folder has no fsaverage.",
+    "For den-164k, copy FreeSurfer's fsaverage there.",
+)
+SPACE_UNAVAILABLE = FindingKind(
+    "space-unavailable",
+    "warning",
+    "A space of --output-spaces was left out, since fMRIPrep gave no transform to it.",
+    "Run fMRIPrep with that output space, and name its folder with --fmriprep-dir.",
+)

@@ -29,6 +29,7 @@ from retinobids.pipeline.participant.provenance import (
 )
 from retinobids.pipeline.participant.review import ReviewState
 from retinobids.pipeline.planning.participant import plan_participant
+from retinobids.pipeline.planning.spaces import with_spaces
 from retinobids.records.plan import Plan, name_sessions
 
 Result = TypeVar("Result")
@@ -159,6 +160,7 @@ class Rerun:
         return replace(plan, template=self._options.template)
 
     def _choose_stages(self) -> None:
+        self.plan = with_spaces(self.plan, self._options)
         self._records: dict[str, Record] = {}
         self.to_run: list[str] = []
         for name in list(STAGES)[:-1]:

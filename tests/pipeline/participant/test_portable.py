@@ -1,9 +1,12 @@
 """Results in other spaces, for other viewers, and for other registration tools."""
 
+import json
 import os
 import re
 import shutil
 import subprocess
+import sys
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -11,11 +14,23 @@ import nibabel as nib
 import nitransforms
 import numpy as np
 import pytest
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from retinobids import api
+from retinobids.core.visual_field import wrap_deg
+from retinobids.io.formats.transforms import read_composite
+from retinobids.io.inputs.bundled import read_fsaverage5
+from retinobids.pipeline.options import Options
+from retinobids.pipeline.participant.rerun import Rerun
+from retinobids.volume.registration.standard import moved
+from tests.support import small_datasets as small
+from tests.support.commands import command
+from tests.support.regions import agreement
 
+MNI = "MNI152NLin2009cAsym"
+COMPOSITE = Path(__file__).parents[2] / "data" / "itk-composite.h5"
 needs_workbench = pytest.mark.skipif(not shutil.which("wb_command"), reason="no wb_command")
 
 
@@ -28,6 +43,23 @@ def workbench(*words):
 def values(path):
     image = nib.load(path)
     return image.agg_data() if path.suffix == ".gii" else np.asarray(image.dataobj)
+
+
+@pytest.fixture(scope="module")
+def spaces(study, tmp_path_factory):
+    """The study's maps, imported beside an fMRIPrep anatomy and carried to both kinds of space."""
+    folder = tmp_path_factory.mktemp("spaces")
+    bids_dir = shutil.copytree(study[0].bids_dir, folder / "bids")
+    anat = bids_dir / "derivatives/fmriprep/sub-01/anat"
+    small.write_json(anat.parents[1] / "dataset_description.json", {"Name": "fMRIPrep"})
+    grid = from_matvec(np.eye(3) * 2, [-96.5, -132.5, -78.5])
+    small.write_image(anat / f"sub-01_space-{MNI}_res-2_dseg.nii.gz", np.zeros((97, 70, 97)), grid)
+    shutil.copy(bids_dir / "sub-01/anat/sub-01_T1w.nii.gz", anat / "sub-01_desc-preproc_T1w.nii.gz")
+    shutil.copy(COMPOSITE, anat / f"sub-01_from-T1w_to-{MNI}_mode-image_xfm.h5")
+    maps = ["--maps-dir", study[1], "--angle-convention", "retinobids"]
+    wanted = ["--output-spaces", "fsaverage", MNI.lower(), "MNI152NLin6Asym"]
+    assert command(bids_dir, folder / "out", *maps, *wanted) == 0
+    return api.load_participant(folder / "out", "01")
 
 
 def test_a_runs_reference_and_transform_put_it_on_the_t1w(study):
@@ -110,3 +142,52 @@ def test_the_freeview_command_names_files_that_exist_from_any_folder(study, tmp_
         stops = np.array(dict(named)["overlay_custom"].split(","), float).reshape(-1, 4)
         red, _, blue = stops[stops[:, 0] == upper_deg][0, 1:]
         assert red > 2 * blue  # The upper field is warm in both hemispheres, as in the report.
+
+
+@pytest.mark.slow
+def test_maps_and_areas_on_fsaverage_are_those_of_the_nearest_vertices(spaces):
+    for hemi in "LR":
+        nearest = KDTree(spaces.sphere(hemi).vertices).query(read_fsaverage5()[hemi].sphere)[1]
+        start = f"hemi-{hemi}_space-fsaverage"
+        path = spaces.paths.anat(f"{start}_seg-visual_den-10k_dseg.label.gii")
+        assert nib.load(path).labeltable.get_labels_as_dict()[6] == "hV4"
+        assert agreement(values(path) == 1, spaces.labels(hemi)[nearest] == 1)[2] > 0.97
+        angles = values(spaces.paths.func(f"{start}_den-10k_desc-polarangle_statmap.func.gii"))
+        error_deg = wrap_deg(angles - spaces.visual_field(hemi).angle_deg[nearest])
+        assert np.nanmax(np.abs(error_deg[values(path) == 1])) < 30
+
+
+@pytest.mark.slow
+def test_areas_and_regions_in_mni_space_lie_where_the_warp_says(spaces):
+    path = spaces.paths.anat(f"space-{MNI}_seg-visual_dseg.nii.gz")
+    image, v1 = nib.load(path), values(path) == 1
+    assert (image.shape, image.get_data_dtype()) == ((97, 70, 97), np.uint8)
+    in_t1w_mm = moved(apply_affine(image.affine, np.argwhere(v1)), read_composite(COMPOSITE))
+    own_mm = np.vstack([spaces.mesh(hemi).vertices[spaces.labels(hemi) == 1] for hemi in "LR"])
+    assert np.percentile(KDTree(own_mm).query(in_t1w_mm)[0], 95) < 2.5
+    assert np.percentile(KDTree(in_t1w_mm).query(own_mm)[0], 95) < 2.5
+    angles = values(spaces.paths.func(f"space-{MNI}_desc-polarangle_statmap.nii.gz"))
+    native = values(spaces.paths.func("space-T1w_desc-polarangle_statmap.nii.gz"))
+    assert (
+        np.isin(angles[np.isfinite(angles)], native).all() and np.isfinite(angles[v1]).mean() > 0.8
+    )
+    mask = api.region(spaces.paths.root, "01", "V1").in_image(path).mask.data > 0
+    assert agreement(mask, v1)[2] > 0.98
+
+
+@pytest.mark.slow
+def test_a_space_without_a_warp_is_a_warning_and_the_rest_is_valid_bids(spaces):
+    (warning,) = (
+        each for each in spaces.quality["findings"] if each["code"] == "space-unavailable"
+    )
+    assert "from-T1w_to-MNI152NLin6Asym" in warning["message"]
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    report = subprocess.run([validator, spaces.paths.root, "--json"], capture_output=True)
+    issues = json.loads(report.stdout)["issues"]["issues"]
+    assert [issue for issue in issues if issue["severity"] == "error"] == []
+
+
+def test_asking_for_a_space_redoes_only_the_outputs(study):
+    options = Options(bids_dir=study[0].bids_dir, output_dir=study[1])
+    assert Rerun(replace(options, output_spaces=("T1w",)), "01").to_run == []
+    assert Rerun(replace(options, output_spaces=("fsaverage",)), "01").to_run == ["outputs"]
