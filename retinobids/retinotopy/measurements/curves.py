@@ -48,12 +48,7 @@ def group_curves(
     hemispheres.
     """
     values = {label: _own_curves(rows) for label, rows in bins.items() if rows}
-    # A stimulus's last bin ends where its rim says. Bins that most people have cannot overlap.
-    shared = Counter(point for own in values.values() for point in own)
-    measured = Counter(pair for own in values.values() for pair in {point[:2] for point in own})
-    points = [point for point, count in shared.items() if count > measured[point[:2]] / 2]
-    curves = list(dict.fromkeys(point[:2] for point in shared))
-    points.sort(key=lambda point: (point[0], curves.index(point[:2]), point[2]))
+    points = _common_points(Counter(point for own in values.values() for point in own))
     divisions = {EVERYONE: {EVERYONE: list(values)}} | {
         name: divide({label: cells[label] for label in values if label in cells})
         for name, cells in columns.items()
@@ -87,6 +82,21 @@ def divide(cells: Mapping[str, str]) -> dict[str, list[str]]:
         for label, text in sorted(cells.items(), key=lambda pair: pair[1].casefold()):
             groups.setdefault(spellings.setdefault(text.casefold(), text), []).append(label)
     return groups if 1 < len(groups) < len(cells) else {}
+
+
+def _common_points(counts: Counter[_Point]) -> list[_Point]:
+    """Return the bins of each curve in order.
+
+    Each stimulus ends in a bin of its own, so of those that overlap only the commonest is kept,
+    and not even that if it is one person's in a curve of several.
+    """
+    curves: dict[tuple[str, str], list[_Point]] = {point[:2]: [] for point in counts}
+    for point, count in counts.most_common():
+        kept = curves[point[:2]]
+        overlaps = any(point[2] < other[3] and other[2] < point[3] for other in kept)
+        if not overlaps and (count > 1 or not kept or counts[kept[0]] == 1):
+            kept.append(point)
+    return [point for kept in curves.values() for point in sorted(kept)]
 
 
 def _number(text: str) -> float:

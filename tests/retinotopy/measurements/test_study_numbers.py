@@ -1,3 +1,4 @@
+from dataclasses import replace
 from math import isnan
 
 import numpy as np
@@ -91,3 +92,10 @@ def test_intervals_are_over_people_and_not_over_hemispheres():
         assert found[level, SIZE].mean == pytest.approx(np.mean(own) / 10)
     assert found["b", MAGNIFICATION].mean == 3
     assert isnan(found["b", MAGNIFICATION].ci_low)
+
+
+def test_a_bin_that_the_patients_lack_stays_in_the_controls_curve():
+    outer = replace(ring("V1", 2.0), inner_deg=2.0, outer_deg=4.0)
+    bins = {label: [outer] for label in "cde"} | {label: [outer, ring("V1", 5.0)] for label in "ab"}
+    rows = [row for row in group_curves(bins, {}) if row.measure == MAGNIFICATION]
+    assert [(row.inner_deg, row.participants) for row in rows] == [(1, 2), (2, 5)]
