@@ -23,6 +23,10 @@ LEAST_SHARE = np.float32(1e-27)
 MASS_SCALE = 1e15
 # This many fields are weighed side by side, in the processor's vector registers.
 LANES = 64
+# The normal tail and density are looked up, to one part in 10,000 at the far end and better nearer.
+STEPS_PER_SIGMA = 512
+_SCORES = np.arange(TAIL_SIGMAS * STEPS_PER_SIGMA + 2) / STEPS_PER_SIGMA
+_NORMAL = np.column_stack([ndtr(-_SCORES), np.exp(-0.5 * _SCORES**2) / np.sqrt(2 * np.pi)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class CompressiveSummation:
         grid = self.frames.grid
         raw_deg = np.full(len(centres_deg), size_deg * np.sqrt(self.exponent))
         across, down = (
-            _pixel_masses(edges, centres_deg, raw_deg)[0]
+            _pixel_masses(edges, centres_deg, raw_deg, _NORMAL)[:, 0].T
             for edges in (grid.x_edges_deg, grid.y_edges_deg)
         )
         rows = (self._rows @ across.T).reshape(-1, *down.T.shape)
@@ -68,7 +72,7 @@ class CompressiveSummation:
         grid, rows = self.frames.grid, self._rows
         raw_deg = np.exp(fields[:, 2] + fields[:, 3] / 2)
         across, down = (
-            np.ascontiguousarray(_pixel_masses(edges, fields[:, k], raw_deg).transpose(2, 0, 1))
+            _pixel_masses(edges, fields[:, k].copy(), raw_deg, _NORMAL)
             for k, edges in enumerate([grid.x_edges_deg, grid.y_edges_deg])
         )
         drives = np.zeros((len(self.frames.images), 5, len(fields)), np.float32)
@@ -91,17 +95,30 @@ def _mixed(drives: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     return mixed.reshape(len(mixed), *drives.shape[1:]).T
 
 
-def _pixel_masses(edges: np.ndarray, centres: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """As `gaussian.pixel_masses`, but times `MASS_SCALE`, and exact in both far tails."""
-    scores = np.clip((edges - centres[:, None]) / sizes[:, None], -TAIL_SIGMAS, TAIL_SIGMAS)
-    scores = scores.astype(np.float32)
-    # Past the centre, the mass below an edge is held as its shortfall from 1.
-    past = (scores > 0).astype(np.float32)
-    density = np.exp(-0.5 * scores**2) * np.float32(-1 / np.sqrt(2 * np.pi))
-    below = [(1 - 2 * past) * ndtr(-np.abs(scores)), density / sizes[:, None], density * scores]
-    masses = np.diff(np.array(below, np.float32) * np.float32(MASS_SCALE))
-    masses[0] += np.diff(past) * np.float32(MASS_SCALE)
-    return masses if edges[-1] > edges[0] else -masses
+@compiled
+def _pixel_masses(
+    edges: np.ndarray, centres: np.ndarray, sizes: np.ndarray, normal: np.ndarray
+) -> np.ndarray:
+    """Return `gaussian.pixel_masses` as (pixels, 3, n), times `MASS_SCALE`, with both far tails."""
+    masses = np.empty((len(edges) - 1, 3, len(centres)), np.float32)
+    scale = MASS_SCALE if edges[-1] > edges[0] else -MASS_SCALE
+    for k in range(len(centres)):
+        per_deg, last = 1 / sizes[k], (0.0, 0.0, 0.0, 0.0)
+        for edge in range(len(edges)):
+            score = (edges[edge] - centres[k]) * per_deg
+            place = (abs(score) if abs(score) < TAIL_SIGMAS else TAIL_SIGMAS) * STEPS_PER_SIGMA
+            row, part = int(place), place - int(place)
+            tail = normal[row, 0] + part * (normal[row + 1, 0] - normal[row, 0])
+            density = normal[row, 1] + part * (normal[row + 1, 1] - normal[row, 1])
+            moment = density * place / STEPS_PER_SIGMA
+            # Past the centre, the mass below an edge is held as its shortfall from 1.
+            here = (1.0, -tail, density, moment) if score > 0 else (0.0, tail, density, -moment)
+            if edge:
+                masses[edge - 1, 0, k] = scale * (here[0] - last[0] + (here[1] - last[1]))
+                masses[edge - 1, 1, k] = scale * (last[2] - here[2]) * per_deg
+                masses[edge - 1, 2, k] = scale * (last[3] - here[3])
+            last = here
+    return masses
 
 
 @compiled
@@ -123,7 +140,15 @@ def _weigh(
         if starts[index] == starts[index + 1]:
             continue
         sums[:] = 0
-        for pixel in range(starts[index], starts[index + 1]):
+        # Four pixels at a time, since loading and storing the sums costs more than adding to them.
+        rest = starts[index + 1] - (starts[index + 1] - starts[index]) % 4
+        for pixel in range(starts[index], rest, 4):
+            a, b, c, d = lit[pixel], lit[pixel + 1], lit[pixel + 2], lit[pixel + 3]
+            of_a, of_b = across[columns[pixel]], across[columns[pixel + 1]]
+            of_c, of_d = across[columns[pixel + 2]], across[columns[pixel + 3]]
+            for k in range(3 * count):
+                sums[k] += (a * of_a[k] + b * of_b[k]) + (c * of_c[k] + d * of_d[k])
+        for pixel in range(rest, starts[index + 1]):
             value, masses = lit[pixel], across[columns[pixel]]
             for k in range(3 * count):
                 sums[k] += value * masses[k]
