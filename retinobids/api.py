@@ -48,6 +48,7 @@ from retinobids.records.stages import Prediction
 from retinobids.retinotopy.areas import occipital
 from retinobids.retinotopy.areas.delineation import Labeller
 from retinobids.retinotopy.areas.settings import AreaSettings
+from retinobids.retinotopy.curves.result import FittedSeries, VertexSeries
 from retinobids.surface.registration.folds import register_patch, with_sphere
 
 __all__ = [
@@ -58,6 +59,7 @@ __all__ = [
     "Cortex",
     "Delineation",
     "Finding",
+    "FittedSeries",
     "FlatPatch",
     "Mesh",
     "ParticipantResult",
@@ -67,6 +69,7 @@ __all__ = [
     "RetinobidsError",
     "Settings",
     "StoredParticipant",
+    "VertexSeries",
     "VisualFieldMap",
     "analyse",
     "curve_figure",

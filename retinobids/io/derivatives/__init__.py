@@ -7,6 +7,7 @@ __all__ = [
     "distortion",
     "edits",
     "exports",
+    "fitted_series",
     "measurements",
     "names",
     "ownership",

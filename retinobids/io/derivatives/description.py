@@ -17,7 +17,7 @@ BIDS_VERSION = "1.11.0"
 IGNORED = (
     *("*.html", "figures", "group", "logs", "freesurfer", "*_corrections*.json"),
     *("*_statmap.*", "*_flat.*", "*_morph.*", "*_borders.*", "*_metrics.*"),
-    *("*_midthickness.*", "*_sphere.*", "*hemi-*_probseg.*"),
+    *("*_midthickness.*", "*_sphere.*", "*hemi-*_probseg.*", "*_timeseries.*"),
     *("*_inflated.*", "*_curv.*", "*_boldref.*", "*_xfm.*", "*.wb.spec", "*_freeview.sh"),
 )
 README = """Retinotopic maps and visual areas, made by retinobids.

@@ -22,6 +22,8 @@ from retinobids.retinotopy.measurements.result import (
     ExtendedRow,
     Measurements,
     MeridianRow,
+    PrfCoverageRow,
+    PrfRow,
     ReliabilityRow,
     ResponseRow,
     Row,
@@ -48,6 +50,8 @@ def write_measurements(
         ("seg-visual_desc-coverage_morph.tsv", CoverageRow, measurements.coverage),
         ("seg-visual_desc-reliability_morph.tsv", ReliabilityRow, measurements.reliability),
         ("seg-extended_morph.tsv", ExtendedRow, measurements.extended),
+        ("seg-extended_desc-prf_morph.tsv", PrfRow, measurements.prf_areas),
+        ("seg-extended_desc-prfcoverage_morph.tsv", PrfCoverageRow, measurements.prf_coverage),
         (MERIDIAN_TABLE, MeridianRow, measurements.meridians),
     ]
     named = {"sessions": name_sessions(sessions) or None}

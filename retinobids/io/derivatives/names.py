@@ -44,6 +44,11 @@ class ParticipantPaths:
         """What was read, the settings, and a checksum of each file written."""
         return self.func("desc-provenance_metrics.json")
 
+    @property
+    def fitted_series(self) -> Path:
+        """The series and fits that the report shows."""
+        return self.func("desc-fits_timeseries.npz")
+
     def anat(self, ending: str) -> Path:
         """Return the file in ``anat`` whose name has this `ending` after the subject."""
         return self.folder / "anat" / f"{self.subject}_{ending}"

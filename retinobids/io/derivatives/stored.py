@@ -16,12 +16,14 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.derivatives.corrections import new_corrections_files
 from retinobids.io.derivatives.edits import changed_label_files
+from retinobids.io.derivatives.fitted_series import read_fitted_series
 from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
 from retinobids.io.derivatives.sidecars import BORDER_COLUMNS
 from retinobids.io.formats.files import reading
 from retinobids.io.formats.images import NIBABEL_FAULTS
 from retinobids.io.formats.labels import read_areas, read_labels
 from retinobids.io.formats.tables import read_table
+from retinobids.retinotopy.curves.result import FittedSeries
 
 RERUN = "Run the participant level again for this participant."
 
@@ -101,6 +103,12 @@ class StoredParticipant:
         if not self.holds(self.paths.vertex_map(hemi, "polarangleHalf1")):
             return None
         return self.visual_field(hemi, "Half1"), self.visual_field(hemi, "Half2")
+
+    def fitted_series(self) -> FittedSeries | None:
+        """Return the series and fits that the report shows, if the maps were made from runs."""
+        path = self.paths.fitted_series
+        with _reading(path):
+            return read_fitted_series(path) if self.holds(path) else None
 
     def labels(self, hemi: Hemi) -> np.ndarray:
         """Return the areas as values of `AREA_LABELS`, or 0."""

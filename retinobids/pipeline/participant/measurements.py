@@ -10,6 +10,10 @@ from retinobids.records.participant import ParticipantResult
 from retinobids.records.stages import Prediction
 from retinobids.retinotopy.estimate import MapEstimate
 from retinobids.retinotopy.measurements.hemisphere import MappedHemisphere, measure_hemisphere
+from retinobids.retinotopy.measurements.receptive_fields import (
+    mapped_radius_deg,
+    measure_receptive_fields,
+)
 from retinobids.retinotopy.measurements.reliability import Repeat
 from retinobids.retinotopy.measurements.responses import measure_responses
 from retinobids.retinotopy.measurements.result import Measurements, SummaryRow
@@ -31,6 +35,7 @@ def measure_participant(result: ParticipantResult, settings: MeasurementSettings
         for session in sorted({session for mapped in hemispheres for session in mapped.sessions}):
             summary += _session_summary(hemispheres, session, settings)
         total += Measurements(summary=summary)
+        total += _receptive_fields(result, result.maps)
     for hemi, predicted in result.prediction.items():
         own = measure_hemisphere(_predicted(result.cortices[hemi], predicted), settings)
         total += Measurements(
@@ -61,6 +66,14 @@ def _session_summary(
             alone = replace(alone, prf_size_deg=None, halves=(), sessions={})
             total += measure_hemisphere(alone, settings)
     return summarise(total.areas, total.meridians, f"ses-{session}")
+
+
+def _receptive_fields(result: ParticipantResult, estimate: MapEstimate) -> Measurements:
+    own = {h: (estimate.hemispheres[h], areas.delineation) for h, areas in result.areas.items()}
+    range_deg = estimate.eccentricity_range_deg
+    radius_deg = range_deg[1] if range_deg else mapped_radius_deg(own.values())
+    tables = (measure_receptive_fields(result.cortices[h], *own[h], radius_deg) for h in own)
+    return sum(tables, Measurements())
 
 
 def _predicted(cortex: Cortex, predicted: Prediction) -> MappedHemisphere:

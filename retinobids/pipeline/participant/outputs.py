@@ -17,6 +17,7 @@ from retinobids.core.volume import Volume
 from retinobids.execution.threads import thread_map
 from retinobids.io.derivatives.distortion import write_distortion
 from retinobids.io.derivatives.exports import PREDICTED, export_areas, export_maps
+from retinobids.io.derivatives.fitted_series import write_fitted_series
 from retinobids.io.derivatives.measurements import write_measurements
 from retinobids.io.derivatives.names import FORMAT_VERSION, ParticipantPaths
 from retinobids.io.derivatives.portable.runs import write_run_references
@@ -77,6 +78,8 @@ def write_outputs(
         tasks.insert(1, partial(_write_prediction, predictions, result))
         about_template = predictions.about
     tasks.append(partial(write_measurements, paths, measurements, plan.sessions, about_template))
+    if result.maps and (series := result.maps.series):
+        tasks.append(partial(write_fitted_series, paths.fitted_series, series, writer.sources))
     if result.distortion is not None:
         tasks.append(partial(write_distortion, paths, result.distortion))
     with stage("Writing the results and the report"):

@@ -8,6 +8,7 @@ __all__ = [
     "measurement_tables",
     "measurements",
     "protocol",
+    "receptive_fields",
     "registration",
     "runs",
     "slices",

@@ -21,6 +21,7 @@ from retinobids.report.participant.areas import (
 )
 from retinobids.report.participant.editor import editor_blocks
 from retinobids.report.participant.methods import participant_methods
+from retinobids.report.participant.receptive_fields import receptive_field_blocks
 from retinobids.report.participant.scans import (
     distortion_blocks,
     protocol_blocks,
@@ -65,6 +66,7 @@ def participant_page(
             [viewer_widget(maps.views, maps.scales, confidence, series)] if maps.scales else []
         ),
         "Measurements": lambda: measurement_blocks(measurements),
+        "Receptive fields": lambda: receptive_field_blocks(result, measurements),
         "Reliability": lambda: reliability_blocks(result, measurements, maps),
         "Response": lambda: [*maps.plates(*QUALITY_MAPS), *response_blocks(result)],
         "Protocol": lambda: protocol_blocks(result),

@@ -6,6 +6,7 @@ __all__ = [
     "curves",
     "hemisphere",
     "quality",
+    "receptive_fields",
     "reliability",
     "responses",
     "result",

@@ -204,6 +204,39 @@ class SummaryRow:
     inferred_fraction: float = _as_in_areas("inferred_fraction")
 
 
+@dataclass(frozen=True, kw_only=True)
+class PrfRow(Row):
+    """The receptive fields of one area."""
+
+    surface_area_mm2: float = column("Mid-thickness area that has receptive fields", "mm^2")
+    size_deg: float = column("Median standard deviation of the response to a point", "deg")
+    exponent: float = column("Median exponent of the compressive model")
+    r2: float = column("Median share of variance that the fit to all data explains")
+    r2cv_gaussian: float = column("Median cross-validated R2 of the Gaussian model")
+    r2cv_css: float = column("Median cross-validated R2 of the compressive model")
+    css_gain: float = column("Median of the compressive model's r2cv less the Gaussian's")
+    css_better_fraction: float = column("Share of the area where that difference is positive")
+    radius_deg: float = column("Coverage is measured out to this eccentricity", "deg")
+    contralateral_coverage: float = column(
+        "Share of the opposite hemifield in which the envelope is at least 0.5"
+    )
+    ipsilateral_coverage: float = column("The same share of the hemisphere's own hemifield")
+    centre_x_deg: float = column("The density's centre of mass, rightwards", "deg")
+    centre_y_deg: float = column("The density's centre of mass, upwards", "deg")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrfCoverageRow(Row):
+    """One point of the visual field, in a square grid, that an area's receptive fields reach."""
+
+    x_deg: float = column("Rightwards from fixation", "deg")
+    y_deg: float = column("Upwards from fixation", "deg")
+    envelope: float = column(
+        "The greatest of the area's fields, each of height 1; points below 0.01 have no row"
+    )
+    density: float = column("Share of the area whose fields are at least 0.5 at the point")
+
+
 @dataclass(frozen=True)
 class Measurements:
     """The tables of one hemisphere or of both, which `+` joins."""
@@ -214,6 +247,8 @@ class Measurements:
     reliability: tuple[ReliabilityRow, ...] = ()
     findings: tuple[Finding, ...] = ()
     extended: tuple[ExtendedRow, ...] = ()
+    prf_areas: tuple[PrfRow, ...] = ()
+    prf_coverage: tuple[PrfCoverageRow, ...] = ()
     predicted_areas: tuple[AreaRow, ...] = ()
     predicted_bins: tuple[BinRow, ...] = ()
     predicted_extended: tuple[ExtendedRow, ...] = ()

@@ -167,6 +167,7 @@ def test_a_correction_and_a_measurement_need_no_run(copy, only_outputs, bare_rep
             run.symlink_to("../../.git/annex/objects/absent")
     for name in ("sub-01", "derivatives") if how == "all gone" else ():
         shutil.rmtree(bids_dir / name)
+    before = api.load_participant(paths.root, "01").fitted_series()
     remove_v3a(paths)
     wider = config(copy, "measurements: {band_outer_deg: 6}")
     assert command(bids_dir, paths.root, "--config", wider) == 0
@@ -174,6 +175,11 @@ def test_a_correction_and_a_measurement_need_no_run(copy, only_outputs, bare_rep
     v3a = read_table(paths.anat("seg-visual_morph.tsv"))[6]
     assert (v3a["name"], v3a["vertices"], v3a["band_outer_deg"]) == ("V3A", "0", "6")
     assert to_run(copy, config=wider) == []
+    stored = api.load_participant(paths.root, "01")
+    vertex = np.nanargmax(stored.vertex_map("L", "snr"))
+    cycle = stored.fitted_series().at("L", vertex)
+    assert np.array_equal(cycle.measured, before.at("L", vertex).measured)
+    assert np.corrcoef(cycle.measured, cycle.fitted)[0, 1] > 0.7
 
 
 def test_absent_runs_are_an_error_once_the_maps_must_be_redone(copy, capsys):

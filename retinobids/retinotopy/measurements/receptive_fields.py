@@ -1,0 +1,123 @@
+"""Each area's receptive fields together: how well they fit, and what they cover.
+
+The envelope is the greatest of the fields at each point (Amano et al. 2009), and the density the
+share of them that include it. Both count cortex by its surface area, so the mesh does not matter.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from retinobids.core.areas import Delineation
+from retinobids.core.cortex import Cortex
+from retinobids.retinotopy.estimate import HemisphereMaps
+from retinobids.retinotopy.measurements.result import Measurements, PrfCoverageRow, PrfRow
+from retinobids.retinotopy.measurements.statistics import finite_median, share
+
+# Points along each axis. An even number puts none on a meridian, so each lies in one hemifield.
+GRID_POINTS = 40
+# A field includes the points within its full width at half maximum.
+HALF_HEIGHT = 0.5
+LEAST_ENVELOPE = 0.01
+CHUNK_FIELDS = 1024
+
+
+def mapped_radius_deg(hemispheres: Iterable[tuple[HemisphereMaps, Delineation]]) -> float:
+    """Return how far the areas' centres reach, for maps whose stimulus is not known."""
+    eccentricity_deg = np.concatenate(
+        [
+            maps.visual_field.eccentricity_deg[maps.visual_field.valid & (found.labels > 0)]
+            for maps, found in hemispheres
+        ]
+    )
+    return float(np.percentile(eccentricity_deg, 99)) if eccentricity_deg.size else np.nan
+
+
+def measure_receptive_fields(
+    cortex: Cortex, maps: HemisphereMaps, found: Delineation, radius_deg: float
+) -> Measurements:
+    """Return a row, and the coverage out to `radius_deg`, of each area that has sizes."""
+    field, size_deg = maps.visual_field, maps.extras.get("size")
+    if size_deg is None or not radius_deg > 0:
+        return Measurements()
+    centres_deg = field.eccentricity_deg * np.exp(1j * np.radians(field.angle_deg))
+    points_deg, vertex_mm2 = field_points_deg(radius_deg), cortex.midthickness.vertex_areas
+    opposite = (points_deg.real > 0) == (cortex.hemi == "L")
+    total = Measurements()
+    for name, label in found.all_names.items():
+        inside = (found.all_labels == label) & field.valid & (size_deg > 0)
+        if not inside.any():
+            continue
+        envelope, density = field_coverage(
+            centres_deg[inside], size_deg[inside], vertex_mm2[inside], points_deg
+        )
+        middle_deg = density @ points_deg / density.sum() if density.any() else np.nan * 1j
+        row = PrfRow(
+            hemi=cortex.hemi,
+            name=name,
+            edited=found.edited,
+            surface_area_mm2=vertex_mm2[inside].sum(),
+            size_deg=finite_median(size_deg, inside),
+            radius_deg=radius_deg,
+            contralateral_coverage=np.mean(envelope[opposite] >= HALF_HEIGHT),
+            ipsilateral_coverage=np.mean(envelope[~opposite] >= HALF_HEIGHT),
+            centre_x_deg=middle_deg.real,
+            centre_y_deg=middle_deg.imag,
+        )
+        points = tuple(
+            PrfCoverageRow(
+                hemi=cortex.hemi,
+                name=name,
+                edited=found.edited,
+                x_deg=points_deg[k].real,
+                y_deg=points_deg[k].imag,
+                envelope=envelope[k],
+                density=density[k],
+            )
+            for k in np.flatnonzero(envelope >= LEAST_ENVELOPE)
+        )
+        row = _with_fits(row, maps.extras, inside, vertex_mm2)
+        total += Measurements(prf_areas=(row,), prf_coverage=points)
+    return total
+
+
+def field_points_deg(radius_deg: float) -> np.ndarray:
+    """Return the grid's points within `radius_deg`, as x + iy."""
+    steps = (np.arange(GRID_POINTS) + 0.5) * 2 / GRID_POINTS - 1
+    points = (steps + 1j * steps[:, None]).ravel()
+    return radius_deg * points[np.abs(points) <= 1]
+
+
+def field_coverage(
+    centres_deg: np.ndarray, size_deg: np.ndarray, area_mm2: np.ndarray, points_deg: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the envelope and the density of Gaussians of height 1; places are x + iy."""
+    envelope, covering_mm2 = np.zeros((2, len(points_deg)))
+    for start in range(0, len(centres_deg), CHUNK_FIELDS):
+        chunk = slice(start, start + CHUNK_FIELDS)
+        sizes_away = np.abs(points_deg - centres_deg[chunk, None]) / size_deg[chunk, None]
+        envelope = np.maximum(envelope, np.exp(-0.5 * sizes_away.min(axis=0) ** 2))
+        covering_mm2 += area_mm2[chunk] @ (sizes_away <= np.sqrt(-2 * np.log(HALF_HEIGHT)))
+    return envelope, covering_mm2 / area_mm2.sum()
+
+
+def _with_fits(
+    row: PrfRow, extras: Mapping[str, np.ndarray], inside: np.ndarray, vertex_mm2: np.ndarray
+) -> PrfRow:
+    row = replace(
+        row,
+        r2=finite_median(extras.get("r2"), inside),
+        exponent=finite_median(extras.get("exponent"), inside),
+    )
+    if "r2cvGaussian" not in extras:
+        return replace(row, r2cv_gaussian=finite_median(extras.get("r2cv"), inside))
+    gain = extras["r2cv"] - extras["r2cvGaussian"]
+    compared = inside & np.isfinite(gain)
+    return replace(
+        row,
+        r2cv_gaussian=finite_median(extras["r2cvGaussian"], compared),
+        r2cv_css=finite_median(extras["r2cv"], compared),
+        css_gain=finite_median(gain, compared),
+        css_better_fraction=share(vertex_mm2[compared], gain[compared] > 0),
+    )
