@@ -41,6 +41,13 @@ def outline_plate(
     pial: bool = False,
     even: bool = False,
 ) -> Plate:
+    """Return the `outline_figures` under a title and caption."""
+    return plate(outline_figures(volume, cortices, pial, even), title, caption, raster=True)
+
+
+def outline_figures(
+    volume: Volume, cortices: Mapping[Hemi, Cortex], pial: bool = False, even: bool = False
+) -> list[Figure]:
     """Return axial, coronal and sagittal slices of `volume`, which lies in the surfaces' frame.
 
     `even` divides out a coil's shading, which would hide the contrast of a functional image.
@@ -62,7 +69,7 @@ def outline_plate(
                     segments = cross_section(vertices, cortex.white.faces, axis, at_mm[axis])
                     axes.add_collection(LineCollection(_one_path(segments), colors=colour, lw=0.7))
         figures.append(figure)
-    return plate(figures, title, caption, raster=True)
+    return figures
 
 
 def cross_section(vertices: np.ndarray, faces: np.ndarray, axis: int, at_mm: float) -> np.ndarray:
