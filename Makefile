@@ -22,8 +22,8 @@ test-slurm: $(VENV)/.tools
 	scripts/with-slurm.sh $(BIN)/python -m pytest -q -m slurm $(ARGS)
 
 test-install:
-	PYTHON=$(PYTHON) scripts/check-install.sh wheel newest --quick
-	PYTHON=$(PYTHON) scripts/check-install.sh git oldest --quick
+	PYTHON=$(PYTHON) scripts/check-install.sh wheel newest
+	PYTHON=$(PYTHON) scripts/check-install.sh git oldest
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the image, runs both levels in it as a confined user, and converts it to a SIF.
+# Builds the image, runs the tutorial in it as a confined user, and converts it to a SIF.
 #
 #     containers/build-and-test.sh [--no-sif] [FOLDER]
 #
@@ -110,17 +110,19 @@ status=0
 confined -- retinobids /data /out neither 2> /dev/null || status=$?
 [[ $status == 17 ]] || fail "an unknown level gave status $status, not 17"
 
-say "running both levels"
+say "running the tutorial"
 mkdir -m 777 "$work/demo" "$work/out"
-confined "$work/demo:/demo" -- retinobids-demo /demo --quick --participants 3 --simulate-only
-for level in participant group; do
-    confined "$work/demo/bids:/data:ro" "$work/out:/out" -- retinobids /data /out "$level" 2>&1 |
-        tee "$work/$level.log"
-done
-if grep "could not run" "$work/participant.log"; then fail "the validator needs more than it has"; fi
-for file in sub-01.html group.html group/leave_one_out.tsv group/hemi-L_borders_variance.tsv; do
-    [[ -s $work/out/$file ]] || fail "$file was not written"
-done
+mkdir -m 755 "$work/host"/{docs,scripts}
+install -m 644 docs/tutorial.md "$work/host/docs"
+install -m 755 scripts/run-tutorial.sh "$work/host/scripts"
+confined "$work/demo:/demo" "$work/host:/host:ro" -- env -C /demo /host/scripts/run-tutorial.sh 2>&1 |
+    tee "$work/tutorial.log"
+if grep "could not run" "$work/tutorial.log"; then fail "the validator needs more than it has"; fi
+
+say "running on a read-only dataset"
+confined "$work/demo/demo/bids:/data:ro" "$work/out:/out" -- \
+    retinobids /data /out participant --participant-label 01
+[[ -s $work/out/sub-01.html ]] || fail "the report was not written"
 
 if $make_sif; then
     say "converting it to a SIF"

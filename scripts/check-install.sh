@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs retinobids outside the checkout, as a user would, and runs every command there.
 #
-#     scripts/check-install.sh wheel|git locked|oldest|newest [options of retinobids-demo]
+#     scripts/check-install.sh wheel|git locked|oldest|newest
 #
 # `git` installs the last commit. `oldest` takes each dependency at the floor that pyproject.toml
 # declares; those releases have wheels for Python 3.11 and 3.12.
@@ -30,14 +30,13 @@ case ${2:-} in
     newest) touch versions.txt ;;
     *) echo "error: the second argument is locked, oldest or newest" >&2; exit 64 ;;
 esac
-venv/bin/pip install --quiet --no-compile --constraint versions.txt "$package"
+venv/bin/pip install --quiet --constraint versions.txt "$package"
 venv/bin/python -c 'import numpy, retinobids; print("NumPy", numpy.__version__, retinobids.__file__)'
 
 [[ $(venv/bin/retinobids --version) == "retinobids $(cat "$checkout/version")" ]]
-venv/bin/retinobids-demo demo "${@:3}" 2>&1 | tee demo.log
-if grep "could not run" demo.log; then exit 1; fi  # Only a warning, but here it means a bad install.
-[[ -s demo/derivatives/sub-01.html && -s demo/derivatives/group/leave_one_out.tsv ]]
+PATH=$work/venv/bin:$PATH "$checkout/scripts/run-tutorial.sh" 2>&1 | tee tutorial.log
+# Only a warning, but here it means a bad install.
+if grep "could not run" tutorial.log; then exit 1; fi
 venv/bin/retinobids-stimulus demo/bids/code/retinobids.yaml stimuli --pixels 64 --duration 20
-venv/bin/retinobids-roi demo/derivatives --participant-label 01 --area V1 --out V1.nii.gz
-echo "Installed from $1 with the $2 dependencies, the demo ran both levels."
 venv/bin/retinobids-figure demo/derivatives --participant-label 01 --out angle.pdf
+echo "Installed from $1 with the $2 dependencies, the tutorial ran."

@@ -10,8 +10,8 @@ FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 GENERATED = "<!-- Written by scripts/write_reference.py: change the declarations in the source. -->"
 FINDINGS = """# Findings
 
-Every [warning and note](../warnings.md), by its code. A message says what was seen and ends with
-the remedy, or with a closer one where more is known."""
+Every [warning and note](../troubleshooting.md), by its code. A message says what was seen and ends
+with the remedy, or with a closer one where more is known."""
 SETTINGS = """# Settings
 
 Every key of the `--config` file, which is YAML. They are also the fields of
