@@ -5,7 +5,7 @@
 The cases are the ones that the numbers were chosen on: Lyon's measured maps, and a simulated person
 with twice the usual noise. Each row gives the larger effect of the two directions. Renamed and
 Extent are the shares of labelled vertices that change their area, and that gain or lose a label,
-in the hemisphere that changes most. A limit should change nothing here, since the maps are sound.
+in the hemisphere that changes most. A limit that changes anything lies within 30% of sound maps.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -73,9 +73,8 @@ def effects(dice, cases, usual, moved):
         return np.mean(scored)
 
     def error_mm(results):
-        return np.mean(
-            np.concatenate([b.uncertainty_mm for result in results for b in result.borders])
-        )
+        errors_mm = [mm for result in results for b in result.borders for mm in b.uncertainty_mm]
+        return np.mean(errors_mm or np.nan)
 
     def warned(result):
         return {each.code for each in result.findings if each.level == "warning"}
@@ -83,7 +82,7 @@ def effects(dice, cases, usual, moved):
     pairs = list(zip(usual, moved, strict=True))
     labels = [(a.labels, b.labels) for a, b in pairs]
     return (
-        max(100 * np.mean((a != b)[(a > 0) & (b > 0)]) for a, b in labels),
+        max(100 * ((a != b) & (a > 0) & (b > 0)).sum() / (a > 0).sum() for a, b in labels),
         max(100 * ((a > 0) != (b > 0)).sum() / (a > 0).sum() for a, b in labels),
         overlap(moved) - overlap(usual),
         100 * (error_mm(moved) / error_mm(usual) - 1),
