@@ -55,8 +55,9 @@ def find_areas(
         automatic = find(maps.visual_field) if mapped and not absent else blank
         areas = HemisphereAreas(patch=patch, delineation=automatic)
         if automatic.labels.any():
-            halves = maps.halves and (find(maps.halves[0]), find(maps.halves[1]))
-            sessions = {name: find(field) for name, field in maps.sessions.items()}
+            parts = thread_map(find, [*maps.sessions.values(), *(maps.halves or ())], nprocs)
+            halves = maps.halves and (parts[-2], parts[-1])
+            sessions = dict(zip(maps.sessions, parts, strict=False))
             areas = replace(areas, halves=halves, sessions=sessions)
         if uncorrected is None or not automatic.borders:
             return areas, None
