@@ -5,9 +5,8 @@ from dataclasses import replace
 
 from retinobids.core.findings.finding import Finding
 from retinobids.io.config import load_settings
-from retinobids.io.inputs.maps.values import read_maps
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.participant.imported import checked_import
+from retinobids.pipeline.participant.maps import rehearse_maps
 from retinobids.pipeline.participant.provenance import STAGES
 from retinobids.pipeline.participant.rerun import Rerun
 from retinobids.pipeline.participant.surfaces import load_cortices, load_t1w
@@ -42,9 +41,5 @@ def _rehearse(plan: Plan, settings: Settings, stages: Collection[str]) -> list[F
     if not {"surfaces", "maps"} & set(stages):
         return []
     t1w = load_t1w(plan)
-    if plan.surfaces is None:
-        return read_maps(plan, {}, settings.maps)[1] if plan.source == "maps" else []
-    cortices, findings = load_cortices(plan, t1w)
-    if plan.source == "maps":
-        findings += checked_import(plan, cortices, settings.maps).findings
-    return findings
+    cortices, findings = load_cortices(plan, t1w) if plan.surfaces else (None, [])
+    return [*findings, *rehearse_maps(plan, cortices, settings)]

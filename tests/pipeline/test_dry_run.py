@@ -1,3 +1,5 @@
+from itertools import product
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -49,6 +51,23 @@ def t1w_of_two_volumes(root):
     small.write_image(path, np.stack([nib.load(path).get_fdata()] * 2, 3), small.T1W_AFFINE)
 
 
+def onset_in_milliseconds(root):
+    small.write_protocol(root, small.PROTOCOL.replace("onset_s: 8", "onset_s: 800"))
+
+
+def period_too_short(root):
+    small.write_protocol(root, small.PROTOCOL.replace("period_s: 32", "period_s: 5"))
+
+
+def series_of_another_mesh(root):
+    folder = root / "derivatives/fmriprep"
+    about = {"Name": "x", "BIDSVersion": "1.8.0", "GeneratedBy": [{"Name": "fMRIPrep"}]}
+    small.write_json(folder / "dataset_description.json", about)
+    for task, hemi in product(("wedge", "ring"), "LR"):
+        name = f"sub-01/func/sub-01_task-{task}_hemi-{hemi}_space-fsnative_bold.func.gii"
+        small.write_values(folder / name, small.noise((600, 40)))
+
+
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -58,12 +77,23 @@ def t1w_of_two_volumes(root):
         truncated_surface,
         exchanged_hemispheres,
         t1w_of_two_volumes,
+        onset_in_milliseconds,
+        period_too_short,
+        series_of_another_mesh,
     ],
 )
 def test_a_dry_run_stops_at_a_fault_and_names_its_file(tmp_path, capsys, spoil):
     root = small.small_dataset(tmp_path / "bids")
     assert command(root, tmp_path / "out", "--dry-run", *spoil(root) or ()) == 65
     assert str(tmp_path) in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("flags", [[], ["--dry-run"]])
+def test_stimuli_that_locate_no_field_are_refused_before_any_work(tmp_path, capsys, flags):
+    root = small.small_dataset(tmp_path / "bids", ["task-wedge"])
+    assert command(root, tmp_path / "out", "--method", "prf", *flags) == 65
+    said = capsys.readouterr().err
+    assert "only wedges" in said and "head motion" not in said
 
 
 def test_a_dry_run_gives_the_doubts_about_imported_maps(tmp_path, capsys):

@@ -2,7 +2,6 @@
 
 __all__ = [
     "analysis",
-    "imported",
     "maps",
     "prediction",
     "provenance",

@@ -1,21 +1,26 @@
 """A participant's maps: fitted to the runs, or imported."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.errors import InputError
+from retinobids.core.findings.finding import Finding
 from retinobids.core.findings.runs import TOO_FEW_RUNS
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries
+from retinobids.io.inputs.maps.values import read_maps
 from retinobids.pipeline.participant.distortion import gather_distortion
 from retinobids.pipeline.participant.imported import checked_import
 from retinobids.pipeline.participant.map_checks import with_checks, with_screening
 from retinobids.pipeline.participant.phase import fit_phase_maps, fit_run
 from retinobids.pipeline.participant.prf import fit_prf_maps, require_fittable
-from retinobids.pipeline.participant.runs.fmriprep import prepare_fmriprep_runs
+from retinobids.pipeline.participant.runs.fmriprep import (
+    prepare_fmriprep_runs,
+    require_vertex_counts,
+)
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.pipeline.participant.runs.raw import prepare_raw_runs
 from retinobids.pipeline.participant.screening import screen_runs
@@ -45,7 +50,7 @@ def make_maps(
         estimate = checked_import(plan, registered(), settings.maps)
         return MeasuredMaps(estimate=estimate, findings=estimate.findings, metrics=estimate.metrics)
 
-    require_mappable(plan, settings)
+    _require_mappable(plan, settings)
     if plan.source == "fmriprep":
         prepared = prepare_fmriprep_runs(plan, registered(), settings.alignment, nprocs)
     else:
@@ -58,7 +63,7 @@ def make_maps(
     return fit_runs(plan, prepared, registered(), settings, nprocs)
 
 
-def require_mappable(plan: Plan, settings: Settings) -> None:
+def _require_mappable(plan: Plan, settings: Settings) -> None:
     """Refuse a protocol that gives no maps from runs of these lengths, whatever they hold."""
     blanks = []
     for run in plan.runs:
@@ -68,9 +73,25 @@ def require_mappable(plan: Plan, settings: Settings) -> None:
     if plan.method == "prf":
         require_fittable(plan, blanks, settings.prf)
         return
-    delay_s = settings.phase.delay_s(run.stimulus for run in plan.runs)
     for run, blank in zip(plan.runs, blanks, strict=True):
-        fit_run(run, blank, delay_s)
+        fit_run(run, blank, settings.phase.delay_s(each.stimulus for each in plan.runs))
+
+
+def rehearse_maps(
+    plan: Plan, cortices: Mapping[Hemi, Cortex] | None, settings: Settings
+) -> Sequence[Finding]:
+    """Raise or return what `make_maps` would find without reading a run's values.
+
+    There are no `cortices` if they are yet to be built.
+    """
+    if plan.source == "maps":
+        if cortices is None:
+            return read_maps(plan, {}, settings.maps)[1]
+        return checked_import(plan, cortices, settings.maps).findings
+    _require_mappable(plan, settings)
+    if cortices is not None:
+        require_vertex_counts(plan, cortices)
+    return ()
 
 
 def fit_runs(

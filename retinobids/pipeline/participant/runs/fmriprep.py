@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries, Units, VertexUnits, VoxelUnits
 from retinobids.core.volume import Volume
 from retinobids.execution.threads import thread_map
-from retinobids.io.formats.surfaces import read_vertex_data
+from retinobids.io.formats.surfaces import read_vertex_data, vertex_data_shape
 from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.io.inputs.cortices import read_sphere
 from retinobids.io.inputs.fmriprep import FSAVERAGE_VERTICES, read_confounds, read_named_confounds
@@ -257,18 +258,30 @@ def _on_surface(
         data, start = np.empty((count, run.shape[-1]), np.float32, order="F"), 0
         for hemi, path in zip(HEMIS, _version(run).files, strict=True):
             values = read_vertex_data(path)
-            expected = FSAVERAGE_VERTICES.get(space, cortices[hemi].white.vertex_count)
-            if len(values) != expected:
-                raise InputError(
-                    path,
-                    f"it has {len(values):,} vertices, but {space} has {expected:,}",
-                    "Check that the surfaces are those that fMRIPrep used (--fs-subjects-dir).",
-                )
+            _require_count(path, len(values), space, cortices[hemi])
             data[start : start + len(rows[hemi])] = values.T.take(rows[hemi], axis=1).T
             start += len(rows[hemi])
         return _without_gaps(data, run)
 
     return VertexUnits(unit_of_vertex), read, count
+
+
+def require_vertex_counts(plan: Plan, cortices: Cortices) -> None:
+    """Refuse, from their headers, series that lie on another mesh than their names say."""
+    for version in (run.preprocessed for run in plan.runs):
+        if version and version.space != "T1w":
+            for hemi, path in zip(HEMIS, version.files, strict=True):
+                _require_count(path, vertex_data_shape(path)[0], version.space, cortices[hemi])
+
+
+def _require_count(path: Path, count: int, space: str, cortex: Cortex) -> None:
+    expected = FSAVERAGE_VERTICES.get(space, cortex.white.vertex_count)
+    if count != expected:
+        raise InputError(
+            path,
+            f"it has {count:,} vertices, but {space} has {expected:,}",
+            "Check that the surfaces are those that fMRIPrep used (--fs-subjects-dir).",
+        )
 
 
 def _template_spheres(plan: Plan, space: str, findings: list[Finding]) -> dict[Hemi, np.ndarray]:
