@@ -8,6 +8,9 @@ from retinobids.volume.grids import smoothed, smoothed_within
 
 # Shading varies over centimetres, and tissue over millimetres.
 _SHADING_SIGMA_MM = 10.0
+# This share of the signal lies two voxels deep: 0.57 to 0.89 in seven measured images, and 0.03 to
+# 0.15 in maps of one run's statistics.
+_LEAST_CORE_SHARE = 0.35
 
 
 def signal_mask(image: Volume, *, share: float = 0.2) -> np.ndarray:
@@ -17,6 +20,15 @@ def signal_mask(image: Volume, *, share: float = 0.2) -> np.ndarray:
     sizes = np.bincount(pieces.ravel())
     sizes[0] = 0
     return ndimage.binary_fill_holes((sizes > 0.25 * sizes.max())[pieces])
+
+
+def shows_head(image: Volume) -> bool:
+    """Return whether `image` holds one solid, bright body, as no map of statistics does."""
+    if np.ptp(image.data) == 0 or image.data.mean() <= np.abs(image.data).mean() / 2:
+        return False
+    mask = signal_mask(image)
+    core = ndimage.binary_erosion(mask, iterations=2, border_value=1)
+    return bool(core.sum() > _LEAST_CORE_SHARE * mask.sum())
 
 
 def without_shading(image: Volume) -> Volume:

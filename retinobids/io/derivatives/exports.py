@@ -54,25 +54,29 @@ def export_areas(
 ) -> None:
     """Write values of `EXTENDED_LABELS` and of `own_areas` as annotations and label files.
 
-    neuropythy's overlay holds those that it has numbers for. Label files hold the white surface as
-    the FreeSurfer subject has it, or in scanner RAS if there is none.
+    neuropythy's overlay holds those that it has numbers for.
     """
     visual, extended = ({**ours, **(own_areas or {})} for ours in (AREA_LABELS, EXTENDED_LABELS))
     for name, areas in ((stem, visual), (f"{stem}_extended", extended)):
         _write_annotation(paths.export("label", hemi, f"{name}.annot"), labels, areas)
     numbers = NEUROPYTHY_AREAS[np.where(labels < len(NEUROPYTHY_AREAS), labels, 0)]
     _write_overlay(paths.export("surf", hemi, f"{stem}_varea.mgz"), numbers)
-    frame, places_mm = "scanner", cortex.white.vertices
+    for name, key in zip(_file_names(extended), extended.values(), strict=True):
+        if (inside := labels == key).any():
+            path = paths.export("label", hemi, f"{stem}_{name}.label")
+            export_label(path, inside, cortex, paths.subject)
+
+
+def export_label(path: Path, inside: np.ndarray, cortex: Cortex, subject: str) -> None:
+    """Write an (n,) mask on the white surface as FreeSurfer has that, or else in scanner RAS."""
+    vertices = np.flatnonzero(inside)
+    frame, places_mm = "scanner", cortex.white.vertices[vertices]
     if cortex.to_freesurfer is not None:
         frame, places_mm = "TkReg", apply_affine(cortex.to_freesurfer, places_mm)
-    for name, key in zip(_file_names(extended), extended.values(), strict=True):
-        vertices = np.flatnonzero(labels == key)
-        if len(vertices):
-            points = zip(vertices.tolist(), places_mm[vertices].tolist(), strict=True)
-            lines = [f"#!ascii label , from subject {paths.subject} vox2ras={frame}", len(vertices)]
-            lines += [f"{k} {x:.3f} {y:.3f} {z:.3f} 0" for k, (x, y, z) in points]
-            path = paths.export("label", hemi, f"{stem}_{name}.label")
-            write_text(path, "".join(f"{line}\n" for line in lines))
+    points = zip(vertices.tolist(), places_mm.tolist(), strict=True)
+    lines = [f"#!ascii label , from subject {subject} vox2ras={frame}", len(vertices)]
+    lines += [f"{k} {x:.3f} {y:.3f} {z:.3f} 0" for k, (x, y, z) in points]
+    write_text(path, "".join(f"{line}\n" for line in lines))
 
 
 def _file_names(areas: Mapping[str, int]) -> Iterable[str]:

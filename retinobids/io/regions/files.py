@@ -12,7 +12,6 @@ import numpy as np
 
 from retinobids.core.cortex import FREESURFER_HEMIS, HEMIS, Hemi
 from retinobids.core.errors import CannotCreateError, InputError, SettingError
-from retinobids.core.mesh import Mesh
 from retinobids.io.derivatives.ownership import is_sealed, sealed
 from retinobids.io.formats import writers
 from retinobids.io.formats.atomic import make_folder, storage_errors
@@ -60,20 +59,12 @@ def surface_files(path: Path, hemis: tuple[Hemi, ...]) -> dict[Hemi, Path]:
     return {hemi: for_hemi(path, hemi) if hemis == HEMIS else path for hemi in hemis}
 
 
-def write_surface_region(
-    path: Path, inside: np.ndarray, hemi: Hemi, *, name: str, mesh: Mesh, subject: str
-) -> None:
-    """Write an (n,) mask as a FreeSurfer label, a GIFTI label, or a GIFTI map of 0 and 1."""
+def write_gifti_region(path: Path, inside: np.ndarray, hemi: Hemi, name: str) -> None:
+    """Write an (n,) mask as a label, or as a map of 0 and 1."""
     if path.name.endswith(".label.gii"):
         writers.write_labels(path, inside, hemi, names={name: 1})
-    elif path.suffix == ".gii":
-        writers.write_vertex_map(path, inside, hemi, names=[name])
     else:
-        vertices = np.flatnonzero(inside)
-        points = zip(vertices.tolist(), mesh.vertices[vertices].tolist(), strict=True)
-        lines = [f"#!ascii label , from subject {subject} vox2ras=scanner", len(vertices)]
-        lines += [f"{k} {x:.3f} {y:.3f} {z:.3f} 0" for k, (x, y, z) in points]
-        writers.write_text(path, "".join(f"{line}\n" for line in lines))
+        writers.write_vertex_map(path, inside, hemi, names=[name])
 
 
 def write_timeseries(path: Path, values: np.ndarray) -> None:

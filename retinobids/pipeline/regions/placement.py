@@ -24,7 +24,7 @@ from retinobids.records.plan import Plan
 from retinobids.volume.checks import convergence_findings, motion_findings
 from retinobids.volume.frames import Frames
 from retinobids.volume.grids import canonical
-from retinobids.volume.intensity import signal_mask
+from retinobids.volume.intensity import shows_head
 from retinobids.volume.motion import Realignment, UnusableRunError, realign
 from retinobids.volume.registration.boundary import Boundary
 from retinobids.volume.registration.coregistration import LEAST_CONTRAST, Anatomy, header_error_mm
@@ -73,7 +73,7 @@ def warn_if_misplaced(path: Path, cortices: Mapping[Hemi, Cortex], t1w: Callable
     mean = read_volume(path)
     if mean.data.ndim == 4:
         mean = Volume(mean.data.mean(axis=3), mean.affine)
-    if min(mean.shape) < _LEAST_VOXELS_PER_AXIS or mean.data.mean() <= 0:
+    if min(mean.shape) < _LEAST_VOXELS_PER_AXIS or not shows_head(mean):
         return
     fit = check_placement(mean, Boundary.of(cortices), anatomy)
     if fit.verdict in ("registered", "elsewhere"):
@@ -108,7 +108,7 @@ def register_image(
             path,
             f"it could not be registered with {t1w.name}: the contrast across the white surface "
             f"is {registration.contrast:.2f}, and at least {LEAST_CONTRAST} is needed",
-            f"Give this participant's run or its mean, not a map of statistics. {_AS_IT_LIES}",
+            f"Give a run of this participant, or its mean. {_AS_IT_LIES}",
         )
     error_mm = header_error_mm(mean, registration.matrix)
     log.info("Registration moved it by %.1f mm from where its header put it.", error_mm)
@@ -154,8 +154,8 @@ def _read_head(path: Path) -> Volume:
     middle = image
     if data.ndim == 4:
         middle = Volume(image.data[..., data.shape[3] // 2], image.affine)
-    if np.ptp(middle.data) == 0 or middle.data.mean() <= 0 or not signal_mask(middle).any():
-        remedy = f"Give the run as the scanner made it, or its mean. {_AS_IT_LIES}"
+    if not shows_head(middle):
+        remedy = f"For a map of statistics, give the run that it came from. {_AS_IT_LIES}"
         raise InputError(path, "it shows no head that could be registered", remedy)
     return image
 

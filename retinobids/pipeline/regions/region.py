@@ -13,6 +13,7 @@ from retinobids.core.cortex import HEMI_NAMES, HEMIS, Hemi
 from retinobids.core.errors import InputError, NoMatchError, SettingError, suggestion
 from retinobids.core.progress import log
 from retinobids.core.settings import absolute_path
+from retinobids.io.derivatives.exports import export_label
 from retinobids.io.derivatives.stored import (
     StoredParticipant,
     list_participants,
@@ -22,6 +23,7 @@ from retinobids.io.formats.images import read_header
 from retinobids.io.formats.writers import write_volume
 from retinobids.io.inputs.dataset import require_folder
 from retinobids.io.regions import files
+from retinobids.io.regions.stored import read_grey_matter
 from retinobids.pipeline.regions import images
 from retinobids.pipeline.regions.images import RegionInImage
 from retinobids.pipeline.regions.selection import select_vertices
@@ -84,17 +86,7 @@ class Region(SurfaceRegion):
         _check_request(wanted, like, mask_path, table)
         files.require_replaceable(wanted, force=force)
         about = self._about()
-        writers: dict[Path, files.Writer] = {
-            path: partial(
-                files.write_surface_region,
-                inside=self.vertices[hemi],
-                hemi=hemi,
-                name="+".join(self.criteria.areas),
-                mesh=self.stored.mesh(hemi),
-                subject=self.stored.paths.subject,
-            )
-            for hemi, path in labels.items()
-        }
+        writers = self._label_writers(labels)
         if mask_path or table:
             placed = self.in_image(like, **placing)
             about |= placed.about
@@ -120,6 +112,21 @@ class Region(SurfaceRegion):
         return (
             (out, {}) if ending in files.MASK_ENDINGS else (None, files.surface_files(out, hemis))
         )
+
+    def _label_writers(self, labels: dict[Hemi, Path]) -> dict[Path, files.Writer]:
+        name, subject = "+".join(self.criteria.areas), self.stored.paths.subject
+        if any(path.suffix == ".label" for path in labels.values()):
+            cortices, _ = read_grey_matter(self.stored)
+            return {
+                path: partial(
+                    export_label, inside=self.vertices[h], cortex=cortices[h], subject=subject
+                )
+                for h, path in labels.items()
+            }
+        return {
+            path: partial(files.write_gifti_region, inside=self.vertices[h], hemi=h, name=name)
+            for h, path in labels.items()
+        }
 
     def _about(self) -> dict[str, Any]:
         return {

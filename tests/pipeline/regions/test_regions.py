@@ -170,6 +170,23 @@ def test_a_raw_image_is_registered_whatever_its_header_says(copy, tmp_path, caps
         region.in_image(image, t1w=image)
 
 
+@pytest.mark.parametrize("statistic", [np.asarray, np.abs, np.square])
+def test_a_map_of_statistics_is_not_registered(study, tmp_path, capsys, statistic):
+    run = nib.load(study[0].bids_dir / RUN)
+    change = np.diff(run.dataobj[..., 20:22].astype("f4"))[..., 0]
+    nib.save(nib.Nifti1Image(statistic(change), run.affine), image := tmp_path / "zstat.nii")
+    assert roi(study[1], "--area V1 --like", image, "--out", tmp_path / "V1.nii") == 65
+    assert "shows no head" in capsys.readouterr().err
+
+
+def test_a_whole_areas_label_is_the_exported_one(study, tmp_path):
+    region = api.region(study[1], "01", "hV4", hemis="R")
+    (saved,) = region.save(tmp_path / "hV4.label")
+    exported = region.stored.paths.export("label", "R", "retinobids_hV4.label")
+    assert saved.read_text() == exported.read_text()
+    assert "vox2ras=TkReg" in saved.read_text()
+
+
 def test_released_results_give_regions(released, tmp_path):
     assert roi(released, "--area V1 --eccentricity 1 6 --out", tmp_path / "V1.nii.gz") == 0
     image = nib.load(tmp_path / "V1.nii.gz")
