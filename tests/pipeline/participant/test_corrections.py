@@ -1,7 +1,5 @@
 """The user's own areas and the editor's file, through the command."""
 
-import shutil
-
 import nibabel as nib
 import numpy as np
 import pytest
@@ -54,6 +52,7 @@ def test_own_areas_from_a_label_file_are_kept_measured_and_exported(copy):
     assert 0 < (visual == 9).sum() < (extended == 9).sum()
 
 
+@pytest.mark.slow
 def test_a_saved_file_becomes_part_of_the_results_until_another_is_saved(copy, tmp_path):
     bids_dir, paths = copy
     automatic = stored(paths).areas("L")
@@ -95,6 +94,12 @@ def test_a_file_is_checked_against_results_that_are_made_afresh(copy, change, st
     bids_dir, paths = copy
     count = stored(paths).areas("L").vertex_count
     save_corrections(paths, count, L={"Areas": {"mine": "5-7"}} | change)
-    shutil.rmtree(paths.folder)
+    # The stored stages stay, which spares the time of making the same results again.
+    for path in (
+        paths.provenance,
+        *paths.folder.rglob("*.label.gii"),
+        *paths.folder.rglob("*.annot"),
+    ):
+        path.unlink()
     assert command(bids_dir, paths.root) == status
     assert status or stored(paths).areas("L").vertices == {"mine": [5, 6, 7]}
