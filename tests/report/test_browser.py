@@ -12,13 +12,12 @@ from PIL import Image
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.records.settings import Settings
 from retinobids.report.participant.page import participant_page
-from retinobids.retinotopy.curves.result import FittedSeries
-from retinobids.retinotopy.haemodynamics import Hrf
 from tests.support.reports import (
     MARKUP,
     group_html,
     group_result,
     mapped_participant,
+    noise_series,
     participant_html,
 )
 
@@ -110,27 +109,6 @@ def test_the_viewer_shows_and_reads_the_maps(browser, tmp_path):
         assert {"V1", "V2v", "V3A"} <= {*page.get_attribute(".overlay", "aria-label").split(", ")}
 
 
-def with_series(result):
-    """Return the result with random series, and a stimulus in the upper left of the field."""
-    rng, count = np.random.default_rng(0), result.cortices["L"].white.vertex_count
-    apertures = np.zeros((60, 16, 16), bool)
-    apertures[:, :8, :8] = True
-    series = FittedSeries(
-        names=(MARKUP, "second"),
-        stimulus=np.repeat([0, 1], 30),
-        times_s=np.tile(2.0 * np.arange(30), 2),
-        measured=rng.normal(0, 2, (50, 60)),
-        fitted=rng.normal(0, 1, (50, 60)),
-        fields_deg=np.tile([5.0, 4.0, 1.0], (50, 1)),
-        rows=dict.fromkeys("LR", np.arange(count) % 50),
-        distances_mm=dict.fromkeys("LR", np.full(count, 2.5)),
-        apertures=apertures,
-        radius_deg=10.0,
-        hrf=Hrf().impulse_response(),
-    )
-    return replace(result, maps=replace(result.maps, series=series))
-
-
 def plotted(page, kind):
     """Return a curve's values, read off the plot's own axis."""
     labels = page.locator(".plots text[text-anchor=end]").all()
@@ -142,7 +120,9 @@ def plotted(page, kind):
 
 @pytest.mark.slow
 def test_the_viewer_plots_the_series_and_leaves_the_page_its_scrolling(browser, tmp_path):
-    result, settings = with_series(mapped_participant()), Settings()
+    result, settings = mapped_participant(), Settings()
+    series = noise_series(result.cortices["L"].white.vertex_count, 50, 60)
+    result = replace(result, maps=replace(result.maps, series=series))
     html = participant_page(result, measure_participant(result, settings.measurements), settings)
     with opened(browser, tmp_path, html, LAPTOP) as page:
         height = page.evaluate("document.documentElement.scrollHeight")
@@ -153,7 +133,7 @@ def test_the_viewer_plots_the_series_and_leaves_the_page_its_scrolling(browser, 
         first = readout(page)["Vertex"]
         page.click("#viewer .overlay", position={"x": 380, "y": 290})
         assert readout(page)["Vertex"] != first
-        own = result.maps.series.at("L", int(readout(page)["Vertex"]))
+        own = series.at("L", int(readout(page)["Vertex"]))
         assert plotted(page, "measured") == pytest.approx(own.measured, abs=0.07)
         assert plotted(page, "fitted") == pytest.approx(own.fitted, abs=0.07)
         assert "2.5 mm along the cortex" in page.inner_text(".about")

@@ -26,6 +26,7 @@ from retinobids.report.group.page import group_page
 from retinobids.report.participant.methods import participant_methods
 from retinobids.report.participant.page import participant_page
 from retinobids.report.participant.verdict import participant_verdict
+from retinobids.retinotopy.curves.choice import MOST_VALUES
 from retinobids.retinotopy.estimate import HemisphereMaps
 from retinobids.retinotopy.measurements.quality import MOTION
 from retinobids.retinotopy.measurements.result import Measurements
@@ -38,6 +39,7 @@ from tests.support.reports import (
     group_html,
     group_result,
     mapped_participant,
+    noise_series,
     participant_html,
     prediction_alone,
     prf_sessions,
@@ -230,14 +232,15 @@ def test_a_fine_mesh_with_every_map_as_noise_stays_under_15_mb():
         labels = rng.integers(0, 8, surface.vertex_count)
         hemispheres[hemi] = HemisphereMaps(
             visual_field=VisualFieldMap(angle * 18, eccentricity, others[0]),
-            extras={"snr": others[0], "delay": others[1]},
+            extras={"snr": others[0], "r2": others[1], "size": others[1]},
         )
         patch = FlatPatch(Mesh(lobe.vertices[:, ::2], lobe.faces), indices)
         areas[hemi] = HemisphereAreas(
             patch=patch, delineation=Delineation(labels, (), others[2] - 5)
         )
         prediction[hemi] = Prediction(others[3] * 18, others[4], labels)
-    maps = replace(result.maps, hemispheres=hemispheres)
+    series = noise_series(len(labels), MOST_VALUES // 500, 500)
+    maps = replace(result.maps, hemispheres=hemispheres, series=series)
     result = replace(
         mapped_participant(), cortices=cortices, maps=maps, areas=areas, prediction=prediction
     )

@@ -27,6 +27,7 @@ from retinobids.records.sources import PreprocessedRun, SurfaceSource
 from retinobids.records.stages import HemisphereAreas, Prediction
 from retinobids.report.group.page import group_page
 from retinobids.report.participant.page import participant_page
+from retinobids.retinotopy.curves.result import FittedSeries
 from retinobids.retinotopy.estimate import HemisphereMaps, MapEstimate, RunSpectrum
 from retinobids.retinotopy.haemodynamics import Hrf
 from retinobids.retinotopy.measurements.cohort import rank_cohort, standing_of
@@ -210,6 +211,25 @@ def prediction_alone():
     prediction = {"L": Prediction(field.angle_deg, field.eccentricity_deg, labels)}
     source = builtin_template_source()
     return replace(result, maps=None, areas={}, prediction=prediction, template=source)
+
+
+def noise_series(vertices, count, samples):
+    """Return random series. Their fields lie at (5, 4), and their stimulus in the upper left."""
+    rng, apertures = np.random.default_rng(0), np.zeros((samples, 16, 16), bool)
+    apertures[:, :8, :8] = True
+    return FittedSeries(
+        names=(MARKUP, "second"),
+        stimulus=np.repeat([0, 1], samples // 2),
+        times_s=np.tile(2.0 * np.arange(samples // 2), 2),
+        measured=rng.normal(0, 2, (count, samples)),
+        fitted=np.sin(np.arange(samples) / 3 + rng.uniform(0, 7, (count, 1))),
+        fields_deg=np.tile([5.0, 4.0, 1.0], (count, 1)),
+        rows=dict.fromkeys("LR", np.arange(vertices) % count),
+        distances_mm=dict.fromkeys("LR", np.full(vertices, 2.5)),
+        apertures=apertures,
+        radius_deg=10.0,
+        hrf=Hrf().impulse_response(),
+    )
 
 
 def simple_template(participants):

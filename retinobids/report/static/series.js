@@ -4,8 +4,8 @@
   const [about, plot, slider, picture] =
     [".about", "svg", "input", "canvas"].map((selector) => panel.querySelector(selector));
   const [ZERO, MISSING] = [128, 0];
-  const [TOP, BOTTOM, LEFT, GAP] = [22, 166, 50, 16];
-  const [LEAST_WIDTH, LEAST_SAMPLE_WIDTH] = [170, 1.2];
+  const [TOP, BOTTOM, LEFT, GAP] = [22, 166, 50, 32];
+  const [LEAST_WIDTH, LEAST_SAMPLE_WIDTH] = [170, 1.1];
   // The picture of the visual field reaches this far, in radii of the stimulus.
   const REACH = 1.2;
   let shown = null, xOfSample = [];

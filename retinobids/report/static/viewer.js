@@ -91,10 +91,13 @@
       const [x, y] = [screen[0][anchor], screen[1][anchor]];
       const front = vertexAt(screen, x, y);
       if (front === null || distance(front, points.subarray(3 * anchor)) > SEEN_WITHIN_MM) continue;
-      for (const stroke of ["strokeText", "fillText"]) pen[stroke](name, (1 + x) * width / 2, (1 - y) * height / 2);
-      written.push(name);
+      const label = { name, x: (1 + x) * width / 2, y: (1 - y) * height / 2, reach: pen.measureText(name).width / 2 };
+      const overlaps = (other) => Math.abs(other.x - label.x) < other.reach + label.reach && Math.abs(other.y - label.y) < 12;
+      if (written.some(overlaps)) continue;
+      for (const stroke of ["strokeText", "fillText"]) pen[stroke](name, label.x, label.y);
+      written.push(label);
     }
-    overlay.ariaLabel = ["The cortical surface", ...written].join(", ");
+    overlay.ariaLabel = ["The cortical surface", ...written.map(({ name }) => name)].join(", ");
   }
 
   function resetView() {
