@@ -35,7 +35,7 @@ def measure_participant(result: ParticipantResult, settings: MeasurementSettings
         for session in sorted({session for mapped in hemispheres for session in mapped.sessions}):
             summary += _session_summary(hemispheres, session, settings)
         total += Measurements(summary=summary)
-        total += _receptive_fields(result, result.maps)
+        total += _receptive_fields(result, result.maps, settings.coverage_least_r2)
     for hemi, predicted in result.prediction.items():
         own = measure_hemisphere(_predicted(result.cortices[hemi], predicted), settings)
         total += Measurements(
@@ -68,11 +68,15 @@ def _session_summary(
     return summarise(total.areas, total.meridians, f"ses-{session}")
 
 
-def _receptive_fields(result: ParticipantResult, estimate: MapEstimate) -> Measurements:
+def _receptive_fields(
+    result: ParticipantResult, estimate: MapEstimate, least_r2: float
+) -> Measurements:
     own = {h: (estimate.hemispheres[h], areas.delineation) for h, areas in result.areas.items()}
     range_deg = estimate.eccentricity_range_deg
     radius_deg = range_deg[1] if range_deg else mapped_radius_deg(own.values())
-    tables = (measure_receptive_fields(result.cortices[h], *own[h], radius_deg) for h in own)
+    tables = (
+        measure_receptive_fields(result.cortices[h], *own[h], radius_deg, least_r2) for h in own
+    )
     return sum(tables, Measurements())
 
 

@@ -12,7 +12,8 @@ def receptive_field_blocks(
     result: ParticipantResult, measurements: Measurements
 ) -> list[PageBlock]:
     blocks: list[PageBlock] = []
-    if rows := measurements.prf_areas:
+    rows = measurements.prf_areas
+    if measurements.prf_coverage:
         blocks += [figures.coverage_plate(measurements), figures.coverage_table(rows)]
     if any(np.isfinite(row.r2cv_gaussian) for row in rows):
         blocks.append(figures.fit_table(rows))

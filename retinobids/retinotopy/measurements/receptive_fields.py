@@ -1,7 +1,7 @@
 """Each area's receptive fields together: how well they fit, and what they cover.
 
-The envelope is the greatest of the fields at each point (Amano et al. 2009), and the density the
-share of them that include it. Both count cortex by its surface area, so the mesh does not matter.
+The envelope is the greatest of the fields at each point, and the density the share of them that
+include it. That counts cortex by its surface area, so the mesh does not matter.
 """
 
 from collections.abc import Iterable, Mapping
@@ -35,51 +35,66 @@ def mapped_radius_deg(hemispheres: Iterable[tuple[HemisphereMaps, Delineation]])
 
 
 def measure_receptive_fields(
-    cortex: Cortex, maps: HemisphereMaps, found: Delineation, radius_deg: float
+    cortex: Cortex, maps: HemisphereMaps, found: Delineation, radius_deg: float, least_r2: float
 ) -> Measurements:
-    """Return a row, and the coverage out to `radius_deg`, of each area that has sizes."""
+    """Return a row, and the coverage out to `radius_deg`, of each area that has sizes.
+
+    `least_r2` applies to coverage alone, since it would favour one model in their comparison.
+    """
     field, size_deg = maps.visual_field, maps.extras.get("size")
     if size_deg is None or not radius_deg > 0:
         return Measurements()
     centres_deg = field.eccentricity_deg * np.exp(1j * np.radians(field.angle_deg))
     points_deg, vertex_mm2 = field_points_deg(radius_deg), cortex.midthickness.vertex_areas
-    opposite = (points_deg.real > 0) == (cortex.hemi == "L")
+    poor = maps.extras.get("r2", np.array(np.nan)) < least_r2
     total = Measurements()
     for name, label in found.all_names.items():
         inside = (found.all_labels == label) & field.valid & (size_deg > 0)
         if not inside.any():
             continue
-        envelope, density = field_coverage(
-            centres_deg[inside], size_deg[inside], vertex_mm2[inside], points_deg
-        )
-        middle_deg = density @ points_deg / density.sum() if density.any() else np.nan * 1j
+        counted = inside & ~poor
         row = PrfRow(
             hemi=cortex.hemi,
             name=name,
             edited=found.edited,
-            surface_area_mm2=vertex_mm2[inside].sum(),
+            surface_area_mm2=vertex_mm2[counted].sum(),
             size_deg=finite_median(size_deg, inside),
             radius_deg=radius_deg,
-            contralateral_coverage=np.mean(envelope[opposite] >= HALF_HEIGHT),
-            ipsilateral_coverage=np.mean(envelope[~opposite] >= HALF_HEIGHT),
-            centre_x_deg=middle_deg.real,
-            centre_y_deg=middle_deg.imag,
-        )
-        points = tuple(
-            PrfCoverageRow(
-                hemi=cortex.hemi,
-                name=name,
-                edited=found.edited,
-                x_deg=points_deg[k].real,
-                y_deg=points_deg[k].imag,
-                envelope=envelope[k],
-                density=density[k],
-            )
-            for k in np.flatnonzero(envelope >= LEAST_ENVELOPE)
         )
         row = _with_fits(row, maps.extras, inside, vertex_mm2)
-        total += Measurements(prf_areas=(row,), prf_coverage=points)
+        if counted.any():
+            fields = centres_deg[counted], size_deg[counted], vertex_mm2[counted]
+            total += _with_coverage(row, points_deg, *field_coverage(*fields, points_deg))
+        else:
+            total += Measurements(prf_areas=(row,))
     return total
+
+
+def _with_coverage(
+    row: PrfRow, points_deg: np.ndarray, envelope: np.ndarray, density: np.ndarray
+) -> Measurements:
+    opposite = (points_deg.real > 0) == (row.hemi == "L")
+    row = replace(
+        row,
+        contralateral_coverage=float(np.mean(envelope[opposite] >= HALF_HEIGHT)),
+        ipsilateral_coverage=float(np.mean(envelope[~opposite] >= HALF_HEIGHT)),
+    )
+    if density.any():
+        middle_deg = density @ points_deg / density.sum()
+        row = replace(row, centre_x_deg=middle_deg.real, centre_y_deg=middle_deg.imag)
+    points = tuple(
+        PrfCoverageRow(
+            hemi=row.hemi,
+            name=row.name,
+            edited=row.edited,
+            x_deg=points_deg[k].real,
+            y_deg=points_deg[k].imag,
+            envelope=envelope[k],
+            density=density[k],
+        )
+        for k in np.flatnonzero(envelope >= LEAST_ENVELOPE)
+    )
+    return Measurements(prf_areas=(row,), prf_coverage=points)
 
 
 def field_points_deg(radius_deg: float) -> np.ndarray:

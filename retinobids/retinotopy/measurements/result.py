@@ -208,7 +208,7 @@ class SummaryRow:
 class PrfRow(Row):
     """The receptive fields of one area."""
 
-    surface_area_mm2: float = column("Mid-thickness area that has receptive fields", "mm^2")
+    surface_area_mm2: float = column("Mid-thickness area that counts towards coverage", "mm^2")
     size_deg: float = column("Median standard deviation of the response to a point", "deg")
     exponent: float = column("Median exponent of the compressive model")
     r2: float = column("Median share of variance that the fit to all data explains")

@@ -25,6 +25,12 @@ class MeasurementSettings(Checked):
         least=0.1,
         most=2,
     )
+    coverage_least_r2: float = setting(
+        0.1,
+        "Receptive fields with a lower R² are left out of the coverage, as is customary.",
+        least=0,
+        most=1,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

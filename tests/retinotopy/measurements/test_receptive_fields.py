@@ -17,7 +17,7 @@ def measure(hemi, keep=True, **extras):
     field = replace(truth.field_map, weight=truth.field_map.weight * keep)
     maps = HemisphereMaps(visual_field=field, extras={"size": truth.size_deg, **extras})
     found = Delineation(truth.labels, (), np.zeros(len(truth.labels)))
-    tables = measure_receptive_fields(person().cortices[hemi], maps, found, 8.0)
+    tables = measure_receptive_fields(person().cortices[hemi], maps, found, 8.0, 0.1)
     return {row.name: row for row in tables.prf_areas}, tables.prf_coverage
 
 
@@ -42,6 +42,12 @@ def test_a_scotoma_leaves_a_gap():
     assert rows["V1"].contralateral_coverage < 0.7
     assert "V2v" not in rows or rows["V2v"].centre_y_deg < 1
     assert not [p for p in points if p.name == "V1" and p.y_deg > 4 and p.envelope > 0.1]
+
+
+def test_poor_fits_leave_the_coverage_and_stay_in_the_medians():
+    rows, points = measure("L", r2=np.where(person().truth["L"].labels == 2, 0.05, 0.5))
+    assert rows["V2v"].r2 == 0.05 and np.isnan(rows["V2v"].contralateral_coverage)
+    assert {"V1", "V2v"} & {point.name for point in points} == {"V1"}
 
 
 def test_the_models_are_compared_vertex_by_vertex():
