@@ -8,6 +8,7 @@ bank then gives its share of a voxel back to the responsive one.
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from operator import call
 
 import numpy as np
 from scipy import sparse
@@ -42,18 +43,21 @@ def unmix(
     """Return each of the units' responses on the region's vertices, with its posterior error.
 
     The less `independence` the units' noise has, the less each one counts against the prior.
-    `mapper` is like `map`, and may work on the responses side by side.
+    `mapper` is like `map`, and may use threads.
     """
     nodes = spread_vertices(region.graph, 1.2 * sigma_mm)
-    basis = _rows_to_one(gaussian_kernel(region.graph, nodes, 0.8 * sigma_mm).T, order=1)
-    mixing, share = footprint(units, region, basis, len(responses[0].values))
+
+    def forward() -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
+        basis = _rows_to_one(gaussian_kernel(region.graph, nodes, 0.8 * sigma_mm).T, order=1)
+        return basis, *footprint(units, region, basis, len(responses[0].values))
+
+    tasks = [forward, partial(_prior_root, region, nodes, sigma_mm)]
+    (basis, mixing, share), prior = mapper(call, tasks)
     fill = mixing.sum(axis=1)
     rows = np.flatnonzero(fill > 0.02)
     mixing = mixing[rows]
     mixing.data[mixing.data < 2e-3 * mixing.data.max()] = 0
     mixing.eliminate_zeros()
-
-    prior = _prior_root(region, nodes, sigma_mm)
 
     seen = [response.take(rows) for response in responses]
     weights = [
