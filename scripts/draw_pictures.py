@@ -29,7 +29,7 @@ from retinobids.report.figures.slices import outline_figures
 IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 BLUE, PALE = "#0072b2", "#c8dcea"
 ARROW = {"arrowstyle": "->", "linewidth": 1.4}
-MISREGISTRATION_MM = np.array([0.0, 2.0, 3.5])
+MISREGISTRATION_MM = np.array([2.0, 3.5, 0.0])
 
 
 def save(image, name, width=1400):
@@ -64,7 +64,7 @@ def draw_screen(axes, title, wedge_centres_deg):
 
 @house_style
 def angles():
-    figure = new_figure(8.4, 3.1)
+    figure = new_figure(8.4, 3.1, margins_in=(0, 0, 0, 0.5))
     cases = (
         ("Polar angle, as the\nparticipant sees it", [], 10, 80),
         ("start_angle_deg: 45\ndirection: ccw", [45], 45, 110),
@@ -109,7 +109,7 @@ def mirrored(stored):
         cortex=cortex, patch=stored.patch("L"), maps={}, labels=stored.labels("L")
     )
     cases = {
-        "Right": angle_deg,
+        "Correct": angle_deg,
         "Upside down": -angle_deg,
         "Start angle off by 90°": wrap_deg(angle_deg + 90),
     }
@@ -145,7 +145,9 @@ def screenshots(output_dir, work):
             page.add_style_tag(content="nav { display: none }")
             page.locator(selector).first.scroll_into_view_if_needed()
             page.wait_for_timeout(3000)
-            page.locator(selector).first.screenshot(path=work / f"{name}.png", timeout=120_000)
+            box = page.locator(selector).first.bounding_box()
+            clip = box | {"x": 0, "y": box["y"] + page.evaluate("scrollY"), "width": 1200}
+            page.screenshot(path=work / f"{name}.png", clip=clip, full_page=True, timeout=120_000)
             save(Image.open(work / f"{name}.png"), name)
         browser.close()
 
