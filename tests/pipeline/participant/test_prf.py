@@ -227,7 +227,7 @@ def test_raw_bar_runs_give_areas_and_sizes_through_the_command(tmp_path):
     series = stored.fitted_series()
     own = series.at("L", np.nanargmax(stored.vertex_map("L", "r2cv")))
     assert np.corrcoef(own.measured, own.fitted)[0, 1] > 0.8
-    assert len(series.apertures) == len(series.times_s) and series.hrf.max() == 1
+    assert len(series.apertures) == len(series.times_s) and series.hrf[1].max() == 1
     for hemi, truth in dataset.read_truth("01")[0].items():
         inside = (np.abs(truth.field_map.eccentricity_deg - 4) < 3) & (truth.labels <= 5)
         ratio = (stored.vertex_map(hemi, "size") / truth.size_deg)[inside]
