@@ -34,12 +34,16 @@ PROTOCOLS = {
     "two2": "--seed 2 --period 27.3 --eccentricity 0.3 12",
 }
 FAULTS = ("clean", "vasomotion", "coil-jump", "late", "asleep", "scotoma")
+REAL_SEEDS = (1, 2, 3, 4, 111, 112)
 # The flags of make.py. A name that begins with "real" has real neighbours too.
 PHANTOMS = {
     f"{name}-{fault}": flags + ("" if fault == "clean" else f" --fault {fault}")
     for name, flags in PROTOCOLS.items()
     for fault in FAULTS
-} | {f"real{n}-clean": f"--seed {n} --wedges {2 - n % 2} --real-noise" for n in range(1, 7)}
+} | {
+    f"real{n}-clean": f"--seed {n} --wedges {2 if n in (2, 4) else 1} --real-noise"
+    for n in REAL_SEEDS
+}
 BASELINE = Settings(screening=ScreeningSettings(noise_components=0, keep_runs=("all",)))
 # Every phantom has the same head.
 ANATOMY = dict.fromkeys(("surfaces", "registration", "prediction"))

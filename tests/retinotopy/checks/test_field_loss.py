@@ -7,12 +7,16 @@ import pytest
 
 from retinobids.core.areas import Delineation
 from retinobids.io.inputs.bundled import read_cortex_model
+from retinobids.pipeline.participant.registration import register
 from retinobids.retinotopy.checks.field_loss import find_field_loss, loss_findings
 from retinobids.retinotopy.estimate import HemisphereMaps
+from retinobids.retinotopy.imported import well_fitted
 from retinobids.retinotopy.measurements.hemisphere import MappedHemisphere, measure_hemisphere
 from retinobids.retinotopy.measurements.responses import measure_responses
 from retinobids.retinotopy.measurements.settings import MeasurementSettings
 from retinobids.retinotopy.stimulus.blocks import Apertures, Wedge
+from retinobids.surface.registration.folds import with_sphere
+from tests.support.measured_heads import lyon_maps, measured_cortex, nyu_maps
 from tests.support.simulated import person
 
 RANGE_DEG = (0.2, 8.5)
@@ -117,3 +121,25 @@ def test_responses_are_measured_inside_the_predicted_areas():
     rows = [row for row in measure_responses(*given, is_thresholded=True) if row.name == "V1"]
     shares = {row.outer_deg: row.responsive_fraction for row in rows}
     assert shares == pytest.approx({1: 0, 2: 0, 4: 1, 8.5: 1})
+
+
+@pytest.mark.parametrize("name", ["median", "fit", pytest.param("lyon", marks=pytest.mark.slow)])
+def test_measured_maps_show_no_loss_until_their_centre_is_blanked(shared, name):
+    cortices, maps = {}, {}
+    for hemi in "LR":
+        if name == "lyon":
+            cortex, maps[hemi] = measured_cortex(shared, name, hemi), lyon_maps(shared, hemi)
+            cortices[hemi] = with_sphere(cortex, register(cortex))
+        else:
+            cortices[hemi], maps[hemi], _ = nyu_maps(shared, name, hemi)
+
+    def codes(blank_deg):
+        seen = {
+            h: well_fitted(m.weight) & (m.eccentricity_deg > blank_deg) for h, m in maps.items()
+        }
+        kept = {h: replace(m, weight=m.weight * seen[h]) for h, m in maps.items()}
+        scanned = dict.fromkeys(maps, True)
+        loss = find_field_loss(cortices, kept, read_cortex_model(), [], None, scanned)
+        return [finding.code for finding in loss_findings(loss)]
+
+    assert (codes(0), codes(3)) == ([], ["scotoma"])
