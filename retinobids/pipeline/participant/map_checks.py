@@ -16,6 +16,7 @@ from retinobids.core.findings.maps import (
 )
 from retinobids.core.findings.protocol import RUNS_DISAGREE, WRONG_DIRECTION
 from retinobids.core.findings.runs import TOO_FEW_RUNS
+from retinobids.core.findings.vision import SCOTOMA
 from retinobids.io.inputs.bundled import read_cortex_model
 from retinobids.pipeline.participant.screening import Screening
 from retinobids.records.plan import Plan
@@ -118,7 +119,8 @@ def with_screening(estimate: MapEstimate, screening: Screening) -> MapEstimate:
     elif all(run.fault == "wrong period" for run in screening.verdicts if run.weight):
         dropped = {*_SYMPTOMS, MIRRORED_ANGLES, REVERSED_ECCENTRICITY, WRONG_DIRECTION}
     elif NO_SIGNAL.code not in codes and screening.lags:
-        if MIRRORED_ANGLES.code in codes or REVERSED_ECCENTRICITY.code in codes:
+        # The landmarks take the maps to be whole, and the right way round.
+        if codes & {MIRRORED_ANGLES.code, REVERSED_ECCENTRICITY.code, SCOTOMA.code}:
             landmarks = {}
         lags_s = run_lags_s(screening.lags, landmarks)
         onsets = onset_findings(screening.lags, landmarks, screening.delays)

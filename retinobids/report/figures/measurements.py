@@ -23,6 +23,7 @@ DISC_IN, DISC_PIXELS = 1.38, 300
 def magnification_plate(measurements: Measurements) -> Plate:
     """Return linear magnification against eccentricity, with the fitted curves."""
     values = [row.magnification_mm_per_deg for row in measurements.bins]
+    values = [value for value in values if np.isfinite(value)]
     limits = max(min(values), max(values) / 50) / 1.2, max(values) * 1.2
     figures = []
     for figure, axes, areas in _panels(measurements.bins):

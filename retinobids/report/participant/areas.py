@@ -100,7 +100,7 @@ def measurement_blocks(measurements: Measurements) -> list[PageBlock]:
     if not any(row.vertices for row in measurements.areas):
         return []
     blocks: list[PageBlock] = [area_table([vars(row) for row in measurements.areas])]
-    if measurements.bins:
+    if any(np.isfinite(row.magnification_mm_per_deg) for row in measurements.bins):
         blocks.append(measurement_figures.magnification_plate(measurements))
     if any(np.isfinite(row.prf_size_deg) for row in measurements.bins):
         blocks.append(measurement_figures.size_plate(measurements))

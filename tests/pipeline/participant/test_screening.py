@@ -159,8 +159,12 @@ def test_each_session_has_its_own_variance_and_one_that_differs_is_named():
 
 @pytest.mark.parametrize(("noise_percent", "codes"), [(0.4, {"scotoma"}), (3.5, set())])
 def test_a_scotoma_is_named_if_the_maps_are_strong_enough_to_show_one(noise_percent, codes):
+    shown = wedges_and_rings(scale="linear")
+
     def spoil(name, run):
-        silent = scan(USUAL[name], 70 + len(name), signal_percent=0, noise_percent=noise_percent)
+        silent = scan(shown[name], 70 + len(name), signal_percent=0, noise_percent=noise_percent)
         return np.where(truth("eccentricity_deg")[occipital(), None] < 3, silent.data, run.data)
 
-    assert set(warnings(analyse(USUAL, spoil=spoil, noise_percent=noise_percent))) == codes
+    estimate = analyse(shown, spoil=spoil, noise_percent=noise_percent)
+    assert set(warnings(estimate)) == codes
+    assert not codes or max(abs(run.lag_s) for run in estimate.runs) < 1
