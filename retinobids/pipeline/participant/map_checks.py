@@ -84,11 +84,6 @@ def with_checks(
         findings.append(
             ONE_COORDINATE.found(message, remedy=f"Add {lacking} runs to the protocol.")
         )
-    wedges = rotational_symmetry([run.stimulus for run in plan.runs])
-    found = measure_orientation(cortices, fields, read_cortex_model(), wedges=wedges)
-    keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS
-    metrics["orientation"] = {k: v for k, v in asdict(found).items() if np.isfinite(v)}
-    findings += orientation_findings(found, keys)
     loss = find_field_loss(
         cortices,
         fields,
@@ -98,7 +93,13 @@ def with_checks(
         scanned or {hemi: np.full(len(f.weight), f.valid.any()) for hemi, f in fields.items()},
         _upper_quartile_snr(estimate),
     )
-    findings += loss_findings(loss) if loss else []
+    # What little a hemisphere without its hemifield shows has come across the vertical meridian.
+    seeing = {h: f for h, f in fields.items() if not (loss and h in loss.blind + loss.unstimulated)}
+    wedges = rotational_symmetry([run.stimulus for run in plan.runs])
+    found = measure_orientation(cortices, seeing, read_cortex_model(), wedges=wedges)
+    keys = APERTURE_KEYS if Apertures in kinds else SWEEP_KEYS if blocks else IMPORTED_KEYS
+    metrics["orientation"] = {k: v for k, v in asdict(found).items() if np.isfinite(v)}
+    findings += orientation_findings(found, keys) + (loss_findings(loss) if loss else [])
     return replace(estimate, field_loss=loss, findings=tuple(findings), metrics=metrics)
 
 

@@ -168,3 +168,13 @@ def test_a_scotoma_is_named_if_the_maps_are_strong_enough_to_show_one(noise_perc
     estimate = analyse(shown, spoil=spoil, noise_percent=noise_percent)
     assert set(warnings(estimate)) == codes
     assert not codes or max(abs(run.lag_s) for run in estimate.runs) < 1
+
+
+def test_wedges_in_one_hemifield_raise_no_warning_about_the_other():
+    halves = {
+        name: (replace(USUAL[name][0], wedges=1, span_deg=180, start_angle_deg=start_deg),)
+        for name, start_deg in (("wedgeccw", -90), ("wedgecw", 90))
+    }
+    estimate = analyse(USUAL | halves)
+    assert warnings(estimate) == {}
+    assert estimate.field_loss.unstimulated == ("R",)
