@@ -32,14 +32,14 @@ class Guide:
 GUIDES = {
     # A voxel is customarily taken to respond above 3; good is twice that.
     "snr": Guide(6, 3),
-    # Single pRF fits are customarily dropped below 0.1 (Himmelberg et al. 2021).
+    # Single pRF fits are customarily dropped below 0.1; good is three times that.
     "variance_explained": Guide(0.3, 0.1),
     # Two halves differ by twice the error of the whole, and anatomy alone errs by 11 degrees
     # (Benson et al. 2014). Good is half of that.
     "split_half_angle_deg": Guide(11, 22),
     # Anatomy alone reaches about 0.7 over V1 to V3; good is halfway from there to 1.
     "split_half_dice": Guide(0.85, 0.7),
-    # The strict and the lenient limit of Power et al. (2014, 2012).
+    # The customary strict and lenient limits of framewise displacement.
     MOTION: Guide(0.2, 0.5),
 }
 _MEANS = ("field_coverage", "snr", "variance_explained", "split_half_angle_deg", "split_half_dice")
