@@ -8,7 +8,7 @@ from retinobids.core.mesh import Mesh
 from retinobids.report.drawing import colours, light_mesh, scales
 from retinobids.report.drawing.flat_canvas import FlatCanvas, MeshRaster
 from retinobids.report.drawing.legends import wheel
-from retinobids.report.drawing.shading import GYRUS_GREY, fold_greys
+from retinobids.report.drawing.shading import GYRUS_GREY, fold_greys, weight_opacity
 from retinobids.report.figures.slices import cross_section
 from retinobids.surface.inflation import inflate
 from tests.support.reports import mapped_participant
@@ -32,6 +32,22 @@ def test_angles_30_degrees_apart_never_look_alike(vision):
     lab = as_seen(scales.ANGLE_SCALE.rgba(angles), vision)
     apart = np.abs((angles[:, None] - angles + 180) % 360 - 180) >= 30
     assert np.linalg.norm(lab[:, None] - lab, axis=2)[apart].min() > 10
+
+
+def test_a_shallow_reversal_is_a_strong_stripe():
+    # In measured group maps, V2d and V3d reverse over as little as 20 degrees.
+    first, second = (
+        as_seen(scales.ANGLE_SCALE.rgba(np.arange(-60.0, 41) + step), "normal") for step in (0, 20)
+    )
+    assert np.linalg.norm(first - second, axis=1).min() > 35
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 500])
+def test_weak_vertices_fade_whatever_the_unit_of_weight(unit):
+    weight, labels = unit * np.array([0, 0.05, 0.325, 0.6, 1, 9]), np.array([0, 0, 0, 1, 1, 2])
+    assert weight_opacity(weight, labels, np.arange(6)) == pytest.approx([0, 0, 0.5, 1, 1, 1])
+    for equal in (np.full(6, unit), np.zeros(6)):
+        assert weight_opacity(equal, labels * 0, np.arange(6)).min() == 1
 
 
 @pytest.mark.parametrize("vision", VISION)
