@@ -54,7 +54,7 @@ class Warp:
     Attributes
     ----------
     domain
-        The pixels that may not fold. The start must not fold them either.
+        The pixels that may not fold.
     """
 
     start: np.ndarray
@@ -66,7 +66,12 @@ class Warp:
     def at_rest(
         cls, start: np.ndarray, domain: np.ndarray, pixel_mm: float, knot_mm: float
     ) -> "Warp":
-        """Return the warp that leaves every pixel at its start."""
+        """Return the warp that leaves every pixel at its start.
+
+        Where an earlier warp has squeezed a pixel hard, differences between its neighbours can show
+        a fold that the spline does not have. Such a pixel has no area to keep, and is left free.
+        """
+        domain = domain & (_determinant(_pixel_slopes(start, pixel_mm)) > 0)
         lattice = SplineLattice(domain.shape, pixel_mm, knot_mm)
         return cls(start, domain, lattice, np.zeros((2, *lattice.shape)))
 
@@ -186,10 +191,8 @@ class _Energy:
     ) -> None:
         self._warp, self._data_term, self._pixels = warp, data_term, pixels
         self._terms, self._rest = elasticity.terms, rest
-        self._start_slopes = np.array(np.gradient(warp.start, warp.lattice.pixel_mm, axis=(1, 2)))
+        self._start_slopes = _pixel_slopes(warp.start, warp.lattice.pixel_mm)
         areas = np.where(warp.domain, _determinant(self._start_slopes), 1)
-        if not areas.min() > 0:
-            raise ValueError("the start of a warp may not fold")
         self._barrier_areas = _BARRIER_SHARE * areas
         self._barrier = elasticity.stretch * np.median(areas[warp.domain])
         everywhere = np.ones(areas.shape)
@@ -235,6 +238,10 @@ class _Energy:
         images = np.zeros((*values.shape[:-1], *self._pixels.shape))
         images[..., self._pixels] = values
         return images
+
+
+def _pixel_slopes(positions: np.ndarray, pixel_mm: float) -> np.ndarray:
+    return np.array(np.gradient(positions, pixel_mm, axis=(1, 2)))
 
 
 def _determinant(slopes: np.ndarray) -> np.ndarray:

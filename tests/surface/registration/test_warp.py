@@ -68,3 +68,17 @@ def test_no_pull_can_fold_a_warp(seed):
     (xx, xy), (yx, yy) = (lattice.image(nodes, order) for order in ((1, 0), (0, 1)))
     assert ((1 + xx) * (1 + yy) - xy * yx).min() > 0
     assert fit.energy < 0.8 * pull(PLACES.reshape(2, -1)).energy
+
+
+def test_a_start_with_a_collapsed_pixel_is_still_fitted():
+    start = PLACES.copy()
+    start[0, 11, 10] = start[0, 9, 10] - 0.01
+    assert (areas(start) <= 0).sum() == 1
+    slopes = np.broadcast_to(np.eye(2)[..., None], (2, 2, EVERYWHERE.size))
+
+    def pull(positions):
+        return robust_misfit(positions - start.reshape(2, -1) - 3, slopes, 1.0, np.ones(720), 100.0)
+
+    warp = Warp.at_rest(start, EVERYWHERE, 2.0, 8.0)
+    fit = fit_warp(warp, pull, EVERYWHERE, Elasticity(0, 1, 1), iterations=10)
+    np.testing.assert_allclose(fit.warp.positions, start + 3, atol=0.05)
