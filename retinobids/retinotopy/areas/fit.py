@@ -169,13 +169,14 @@ class _Fitter:
 
     def settle(self, state: _State) -> _State:
         """Let each border move onto its reversal, by polar angle alone and free of the anatomy."""
-        places_mm = state.warp.positions
+        places_mm, tuning = state.warp.positions, self._tuning
         data = self.data(places_mm, self._pixels)
         data = replace(data, precision=data.precision * [[1], [0]])
+        elasticity = replace(self._elastic(_SETTLING_STIFFNESS), anchor=tuning.settling_anchor)
         spacing_mm = self._evidence.grid.spacing_mm
         warp = Warp.at_rest(places_mm, state.warp.domain, spacing_mm, _SETTLING_KNOT_MM)
         state = self._adapt(replace(state, warp=warp), data, _SETTLING_BLUR_MM, 1)
-        return self._deform(state, data, _SETTLING_BLUR_MM, self._elastic(_SETTLING_STIFFNESS))
+        return self._deform(state, data, _SETTLING_BLUR_MM, elasticity)
 
     def images(self, values: np.ndarray, blur_mm: float) -> ImageStack:
         """Return the model's angle and log eccentricity, with these values at its points."""

@@ -51,6 +51,11 @@ class Tuning:
     # Searched: the model is this many times stiffer while it is carried as a whole.
     search_stiffness: float = 16.0
 
+    # --- Settling the borders ---
+    # Searched: the cost of leaving the fit, which holds a border where no reversal draws it.
+    # Without it, cutting Lyon's maps at the stimulus's rim moves V3 by a seventh.
+    settling_anchor: float = 0.05
+
     # --- Extent ---
     # Set: signal this far from the fitted model does not belong to its area.
     disagreement_sds: float = 5.0

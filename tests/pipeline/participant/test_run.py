@@ -79,7 +79,7 @@ def test_every_participant_gets_the_built_in_templates_prediction(study):
     # This person's map lies a few millimetres from the usual place. Chance would give 50 degrees.
     assert np.nanmedian(np.abs(wrap_deg(angle - truth["rh_angle"]))[v1]) < 27
     sidecars = sorted(stored.paths.folder.glob("anat/*atlas-retinobids*.json"))
-    assert len(sidecars) == 15
+    assert len(sidecars) == 16
     assert all(
         "ds003787" in json.loads(path.read_text())["Template"]["Origin"] for path in sidecars
     )
