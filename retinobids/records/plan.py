@@ -67,7 +67,7 @@ class Plan:
         Where maps come from: raw runs, fMRIPrep's runs, imported maps, or nowhere.
     selected_sessions
         Those that the user asked for; none stands for all.
-    fieldmap_files
+    fieldmap_files, sbref_files
         Every image in the participant's ``fmap`` folders, and the single-band references.
     corrections
         Each raw run's distortion correction, or None. Empty if field maps are ignored.
@@ -89,6 +89,7 @@ class Plan:
     tissue_maps: TissueMaps | None = None
     runs: tuple[PlannedRun, ...] = ()
     fieldmap_files: tuple[BidsFile, ...] = ()
+    sbref_files: tuple[BidsFile, ...] = ()
     corrections: tuple[PlannedCorrection | None, ...] = ()
     slice_timing: bool = True
     map_files: MapFiles = field(default_factory=dict)

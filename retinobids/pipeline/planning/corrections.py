@@ -37,7 +37,7 @@ def plan_corrections(plan: Plan) -> tuple[list[PlannedCorrection | None], list[F
     """
     runs = run_files(plan)
     links, findings = link_field_maps(plan.fieldmap_files, runs)
-    references = single_band_references(plan.fieldmap_files)
+    references = single_band_references(plan.sbref_files)
     corrections: list[PlannedCorrection | None] = []
     said: dict[Finding, list[str]] = {}
     completed: dict[tuple[object, ...], FieldSource] = {}

@@ -29,7 +29,6 @@ from retinobids.pipeline.planning.imported import plan_imported
 from retinobids.pipeline.planning.runs import FoundRun, find_runs
 from retinobids.records.plan import Plan, name_sessions
 from retinobids.records.settings import Settings
-from retinobids.records.sources import BidsFile
 
 
 def plan_participant(options: Options, label: str, settings: Settings | None = None) -> Plan:
@@ -76,7 +75,7 @@ def plan_participant(options: Options, label: str, settings: Settings | None = N
         plan = plan_functional(plan, options, found, chosen, raw, fmriprep, _usable_spaces(plan))
     findings = [*plan.findings, *_check_anatomy(plan, options), *_selection_findings(plan)]
     if plan.source == "raw" and "fieldmaps" not in options.ignore:
-        plan = replace(plan, fieldmap_files=_field_maps(plan, raw, filters.get("fmap", {})))
+        plan = _with_field_sources(plan, raw, filters.get("fmap", {}))
         corrections, remarks = plan_corrections(plan)
         plan, findings = replace(plan, corrections=tuple(corrections)), findings + remarks
     return replace(plan, findings=tuple(dict.fromkeys(findings)))
@@ -89,7 +88,7 @@ def _selection_findings(plan: Plan) -> list[Finding]:
     return [SESSIONS_SELECTED.found(message)]
 
 
-def _field_maps(plan: Plan, raw: ParticipantIndex, query: Query) -> tuple[BidsFile, ...]:
+def _with_field_sources(plan: Plan, raw: ParticipantIndex, query: Query) -> Plan:
     sessions, found = {run.session for run in plan.runs}, []
     for image in [*raw.images("fmap"), *raw.images("func", "sbref")]:
         try:
@@ -98,7 +97,11 @@ def _field_maps(plan: Plan, raw: ParticipantIndex, query: Query) -> tuple[BidsFi
             # Other sessions' files, and single-band references, need not have been fetched.
             if image.entities.get("ses") in sessions and image.entities["suffix"] != "sbref":
                 raise
-    return tuple(found)
+    return replace(
+        plan,
+        fieldmap_files=tuple(each for each in found if each.entities["suffix"] != "sbref"),
+        sbref_files=tuple(each for each in found if each.entities["suffix"] == "sbref"),
+    )
 
 
 def _with_absolute_paths(options: Options) -> Options:
