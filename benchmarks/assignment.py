@@ -13,7 +13,7 @@ import numpy as np
 
 from retinobids.core.visual_field import wrap_deg
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.participant.phase import fit_phase_maps
+from retinobids.pipeline.participant.mapping.phase import fit_phase_maps
 from retinobids.pipeline.participant.runs.raw import prepare_raw_runs
 from retinobids.pipeline.participant.surfaces import load_cortices, load_t1w
 from retinobids.pipeline.planning.participant import plan_participant

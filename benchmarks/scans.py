@@ -20,7 +20,7 @@ import numpy as np
 
 from retinobids.pipeline.options import Options
 from retinobids.pipeline.participant.analysis import analyse_participant
-from retinobids.pipeline.participant.maps import fit_runs
+from retinobids.pipeline.participant.mapping.maps import fit_runs
 from retinobids.pipeline.participant.runs.raw import prepare_raw_runs
 from retinobids.pipeline.participant.surfaces import load_t1w
 from retinobids.pipeline.planning.participant import plan_participant

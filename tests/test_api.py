@@ -66,6 +66,7 @@ def test_an_unexpected_fault_keeps_its_cause(tmp_path, monkeypatch):
     assert isinstance(raised.value.__cause__, ZeroDivisionError)
 
 
+@pytest.mark.slow
 def test_the_host_is_left_as_it_was_and_is_given_each_participants_error(tmp_path):
     small.small_dataset(tmp_path / "bids")
     (tmp_path / "bids" / "sub-02").mkdir()

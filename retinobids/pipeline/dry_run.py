@@ -6,7 +6,7 @@ from dataclasses import replace
 from retinobids.core.findings.finding import Finding
 from retinobids.io.config import load_settings
 from retinobids.pipeline.options import Options
-from retinobids.pipeline.participant.maps import rehearse_maps
+from retinobids.pipeline.participant.mapping.maps import rehearse_maps
 from retinobids.pipeline.participant.provenance import STAGES
 from retinobids.pipeline.participant.rerun import Rerun
 from retinobids.pipeline.participant.surfaces import load_cortices, load_t1w

@@ -8,7 +8,7 @@ import numpy as np
 
 from retinobids.core.series import VertexUnits
 from retinobids.core.visual_field import wrap_deg
-from retinobids.pipeline.participant.maps import fit_runs
+from retinobids.pipeline.participant.mapping.maps import fit_runs
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.records.settings import Settings

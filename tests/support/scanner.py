@@ -130,7 +130,12 @@ class Study:
 
     @property
     def plan(self):
-        files = {"runs": tuple(self.runs), "fieldmap_files": tuple(self.field_maps)}
+        sbrefs = tuple(each for each in self.field_maps if each.entities["suffix"] == "sbref")
+        files = {
+            "runs": tuple(self.runs),
+            "fieldmap_files": tuple(each for each in self.field_maps if each not in sbrefs),
+            "sbref_files": sbrefs,
+        }
         return Plan(label="01", dataset_name="test", source="raw", **files)
 
 

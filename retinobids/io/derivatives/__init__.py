@@ -1,7 +1,6 @@
 """Our own outputs: their names, their writers, and reading them back."""
 
 __all__ = [
-    "border_atlas",
     "corrections",
     "description",
     "distortion",
@@ -11,12 +10,9 @@ __all__ = [
     "measurements",
     "names",
     "ownership",
-    "patch_maps",
     "predictions",
     "publishing",
-    "quality",
     "sidecars",
     "stored",
-    "template",
     "writer",
 ]

@@ -16,7 +16,7 @@ from retinobids.core.areas import AREA_LABELS
 from retinobids.core.cortex import HEMIS, Hemi
 from retinobids.core.errors import InputError, MissingInputError, NoMatchError, suggestion
 from retinobids.core.mesh import Mesh
-from retinobids.io.derivatives.patch_maps import park_maps, read_parked_maps
+from retinobids.io.derivatives.group.patch_maps import park_maps, read_parked_maps
 from retinobids.io.derivatives.stored import (
     RERUN,
     NewerFormatError,

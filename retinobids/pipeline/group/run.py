@@ -20,10 +20,11 @@ from retinobids.core.findings.outputs import PARTICIPANTS_SELECTED, SELECTION_RE
 from retinobids.core.mesh import Mesh
 from retinobids.core.progress import log, stage
 from retinobids.io.config import load_settings
-from retinobids.io.derivatives import template as template_io
-from retinobids.io.derivatives.border_atlas import write_border_atlas
 from retinobids.io.derivatives.description import write_description
 from retinobids.io.derivatives.distortion import SUMMARY, read_distortion, write_group_distortion
+from retinobids.io.derivatives.group import template as template_io
+from retinobids.io.derivatives.group.border_atlas import write_border_atlas
+from retinobids.io.derivatives.group.quality import write_cohort_quality
 from retinobids.io.derivatives.measurements import (
     AREA_TABLE,
     read_area_rows,
@@ -32,7 +33,6 @@ from retinobids.io.derivatives.measurements import (
 from retinobids.io.derivatives.names import ATLAS_DESCRIPTION
 from retinobids.io.derivatives.ownership import Ledger, copy_file, keep_changed_files
 from retinobids.io.derivatives.publishing import exclusive, finish_interrupted, staged_folder
-from retinobids.io.derivatives.quality import write_cohort_quality
 from retinobids.io.derivatives.stored import StoredParticipant, list_participants
 from retinobids.io.formats.atomic import WORK_FOLDER, make_folder
 from retinobids.io.formats.checksums import digest

@@ -32,7 +32,7 @@ from retinobids.core.cortex import HEMI_NAMES, HEMIS, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.execution.executors import run_jobs
 from retinobids.execution.options import Executor
-from retinobids.io.derivatives import template as template_io
+from retinobids.io.derivatives.group import template as template_io
 from retinobids.io.inputs.bundled import read_cortex_model
 from retinobids.pipeline.group.cohort import ResampledCohort, participants_of
 from retinobids.records.plan import is_simulated

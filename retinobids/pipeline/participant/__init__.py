@@ -2,7 +2,6 @@
 
 __all__ = [
     "analysis",
-    "maps",
     "prediction",
     "provenance",
     "registration",

@@ -7,8 +7,8 @@ from typing import Protocol, TypeVar
 from retinobids.core.cortex import Cortex, Hemi
 from retinobids.io.derivatives.edits import Edit
 from retinobids.pipeline.participant.areas import apply_edits, find_areas, identify, labeller
-from retinobids.pipeline.participant.distortion import assess_distortion
-from retinobids.pipeline.participant.maps import make_maps
+from retinobids.pipeline.participant.mapping.distortion import assess_distortion
+from retinobids.pipeline.participant.mapping.maps import make_maps
 from retinobids.pipeline.participant.prediction import make_predictions
 from retinobids.pipeline.participant.registration import register_hemispheres
 from retinobids.pipeline.participant.surfaces import make_surfaces

@@ -10,7 +10,7 @@ from retinobids.core.findings.anatomy import HEMISPHERE_NOT_PREDICTED, SIMULATED
 from retinobids.core.findings.finding import Severity
 from retinobids.core.progress import stage
 from retinobids.core.visual_field import elevation_deg
-from retinobids.io.derivatives.template import read_template_source, read_templates
+from retinobids.io.derivatives.group.template import read_template_source, read_templates
 from retinobids.io.inputs.bundled import builtin_template_source, read_builtin_templates
 from retinobids.records.plan import Plan, is_simulated
 from retinobids.records.stages import Prediction, Predictions

@@ -11,8 +11,8 @@ from urllib.parse import quote
 import numpy as np
 
 import retinobids
+from retinobids.io.derivatives.group.template import template_files
 from retinobids.io.derivatives.names import FORMAT_VERSION
-from retinobids.io.derivatives.template import template_files
 from retinobids.io.formats.checksums import digest, folder_checksums
 from retinobids.io.formats.writers import plain
 from retinobids.records.plan import Plan, is_simulated

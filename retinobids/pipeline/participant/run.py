@@ -13,11 +13,11 @@ from retinobids.execution.jobs import Outcome
 from retinobids.execution.threads import beside
 from retinobids.io.derivatives.description import write_description
 from retinobids.io.derivatives.edits import Edit, find_edits
+from retinobids.io.derivatives.group.template import describe_borrowed_atlas
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.derivatives.ownership import Ledger, keep_changed_files
 from retinobids.io.derivatives.publishing import exclusive, staged_folder
 from retinobids.io.derivatives.stored import load_participant
-from retinobids.io.derivatives.template import describe_borrowed_atlas
 from retinobids.io.formats.checksums import folder_checksums
 from retinobids.io.formats.writers import write_json
 from retinobids.pipeline.options import Options

@@ -68,7 +68,7 @@ def check_dataset(
     if protocol:
         read_protocol(protocol)
     if options.template:
-        from retinobids.io.derivatives.template import template_files
+        from retinobids.io.derivatives.group.template import template_files
 
         template_files(options.template)
     if not options.skip_bids_validation and not is_fmriprep(options.bids_dir):

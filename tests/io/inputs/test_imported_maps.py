@@ -7,7 +7,7 @@ import pytest
 
 from retinobids.core.errors import InputError, MissingInputError, UsageError
 from retinobids.io.inputs.bundled import read_fsaverage5
-from retinobids.pipeline.participant.imported import checked_import, import_maps
+from retinobids.pipeline.participant.mapping.imported import checked_import, import_maps
 from retinobids.pipeline.planning.dataset import check_dataset
 from retinobids.pipeline.planning.participant import plan_participant
 from retinobids.records.imported import MapSettings

@@ -14,14 +14,14 @@ from retinobids.cli.main import main
 from retinobids.core.areas import AREA_LABELS
 from retinobids.core.errors import InputError, MissingInputError, NoMatchError
 from retinobids.core.visual_field import wrap_deg
-from retinobids.io.derivatives.names import ParticipantPaths
-from retinobids.io.derivatives.publishing import finish_interrupted
-from retinobids.io.derivatives.stored import load_participant
-from retinobids.io.derivatives.template import (
+from retinobids.io.derivatives.group.template import (
     describe_borrowed_atlas,
     read_template_source,
     template_files,
 )
+from retinobids.io.derivatives.names import ParticipantPaths
+from retinobids.io.derivatives.publishing import finish_interrupted
+from retinobids.io.derivatives.stored import load_participant
 from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import write_labels
 from retinobids.io.inputs.bundled import builtin_template_source

@@ -11,7 +11,7 @@ from retinobids.core.progress import stage
 from retinobids.core.series import VoxelUnits
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.execution.threads import thread_map
-from retinobids.pipeline.participant.phase import fit_run
+from retinobids.pipeline.participant.mapping.phase import fit_run
 from retinobids.pipeline.participant.runs.prepared import Correction, PreparedRuns
 from retinobids.records.plan import Plan
 from retinobids.records.stages import AutomaticAreas, DistortionEvidence

@@ -3,7 +3,7 @@ import numpy as np
 
 from retinobids.atlas.borders.build import build_atlas
 from retinobids.atlas.borders.settings import BorderAtlasSettings
-from retinobids.io.derivatives.border_atlas import write_border_atlas
+from retinobids.io.derivatives.group.border_atlas import write_border_atlas
 from retinobids.io.formats.tables import read_table
 from tests.support.border_cohort import simulate_cohort
 

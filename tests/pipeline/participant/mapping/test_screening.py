@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from retinobids.pipeline.participant.maps import fit_runs
-from retinobids.pipeline.participant.screening import screen_runs
+from retinobids.pipeline.participant.mapping.maps import fit_runs
+from retinobids.pipeline.participant.mapping.screening import screen_runs
 from retinobids.records.settings import Settings
 from retinobids.retinotopy.checks.onsets import onset_findings
 from retinobids.retinotopy.screening.settings import ScreeningSettings

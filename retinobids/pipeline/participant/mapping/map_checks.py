@@ -18,7 +18,7 @@ from retinobids.core.findings.protocol import RUNS_DISAGREE, WRONG_DIRECTION
 from retinobids.core.findings.runs import TOO_FEW_RUNS
 from retinobids.core.findings.vision import SCOTOMA
 from retinobids.io.inputs.bundled import read_cortex_model
-from retinobids.pipeline.participant.screening import Screening
+from retinobids.pipeline.participant.mapping.screening import Screening
 from retinobids.records.plan import Plan
 from retinobids.retinotopy.checks.field_loss import find_field_loss, loss_findings
 from retinobids.retinotopy.checks.onsets import offset_landmarks, onset_findings, run_lags_s

@@ -20,7 +20,7 @@ from retinobids.io.inputs.bundled import read_fsaverage5
 from retinobids.io.inputs.cortices import read_sphere
 from retinobids.io.inputs.maps.arrays import common_grid
 from retinobids.io.inputs.maps.values import read_maps
-from retinobids.pipeline.participant.map_checks import with_checks
+from retinobids.pipeline.participant.mapping.map_checks import with_checks
 from retinobids.records.imported import MapSettings
 from retinobids.records.plan import Plan
 from retinobids.retinotopy import imported

@@ -12,18 +12,18 @@ from retinobids.core.findings.runs import TOO_FEW_RUNS
 from retinobids.core.progress import stage
 from retinobids.core.series import RunSeries
 from retinobids.io.inputs.maps.values import read_maps
-from retinobids.pipeline.participant.distortion import gather_distortion
-from retinobids.pipeline.participant.imported import checked_import
-from retinobids.pipeline.participant.map_checks import with_checks, with_screening
-from retinobids.pipeline.participant.phase import fit_phase_maps, fit_run
-from retinobids.pipeline.participant.prf import fit_prf_maps, require_fittable
+from retinobids.pipeline.participant.mapping.distortion import gather_distortion
+from retinobids.pipeline.participant.mapping.imported import checked_import
+from retinobids.pipeline.participant.mapping.map_checks import with_checks, with_screening
+from retinobids.pipeline.participant.mapping.phase import fit_phase_maps, fit_run
+from retinobids.pipeline.participant.mapping.prf import fit_prf_maps, require_fittable
+from retinobids.pipeline.participant.mapping.screening import screen_runs
 from retinobids.pipeline.participant.runs.fmriprep import (
     prepare_fmriprep_runs,
     require_vertex_counts,
 )
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.pipeline.participant.runs.raw import prepare_raw_runs
-from retinobids.pipeline.participant.screening import screen_runs
 from retinobids.pipeline.participant.surfaces import load_t1w
 from retinobids.records.plan import Plan
 from retinobids.records.settings import Settings

@@ -14,8 +14,8 @@ from retinobids.core.errors import InputError
 from retinobids.core.series import VertexUnits
 from retinobids.io.derivatives.stored import load_participant
 from retinobids.pipeline.demo import Study, score_participant
-from retinobids.pipeline.participant.map_checks import with_checks
-from retinobids.pipeline.participant.prf import fit_prf_maps
+from retinobids.pipeline.participant.mapping.map_checks import with_checks
+from retinobids.pipeline.participant.mapping.prf import fit_prf_maps
 from retinobids.pipeline.participant.runs.prepared import PreparedRuns
 from retinobids.records.plan import Plan, PlannedRun
 from retinobids.records.settings import Settings

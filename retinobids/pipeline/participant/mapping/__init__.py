@@ -1,0 +1,3 @@
+"""The stage that makes a participant's maps, from prepared runs or other programs' files."""
+
+__all__ = ["distortion", "maps"]
