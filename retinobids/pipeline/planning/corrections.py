@@ -36,7 +36,7 @@ def plan_corrections(plan: Plan) -> tuple[list[PlannedCorrection | None], list[F
     Wrong metadata is an error where the dataset links the field map, and a warning where we did.
     """
     runs = run_files(plan)
-    links, findings = link_field_maps(plan.fieldmap_files, runs)
+    links, findings = link_field_maps((*plan.fieldmap_files, *plan.sbref_files), runs)
     references = single_band_references(plan.sbref_files)
     corrections: list[PlannedCorrection | None] = []
     said: dict[Finding, list[str]] = {}
