@@ -166,8 +166,11 @@ def _common_offset_deg(sides: Sequence[np.ndarray], wedges: int) -> float:
     own offsets errs if one lacks a quadrant.
     """
     turns = np.exp(1j * np.radians([wedges * _offset_deg(side, wedges) for side in sides]))
-    if abs(turns.mean()) < 0.5:  # They contradict each other, as with a wrong number of wedges.
-        return float(max(np.angle(turns, deg=True), key=abs) / wedges)
+    if abs(turns.mean()) < 0.5:
+        # A wrong number of wedges turns both, in opposite ways. If one lies right, the other's map
+        # only runs through every angle.
+        least, *_, most = sorted(np.angle(turns, deg=True) / wedges, key=abs)
+        return float(least if abs(least) <= MAX_OFFSET_DEG else most)
     averaged = float(np.angle(turns.sum(), deg=True) / wedges)
     return min(_offset_deg(np.vstack(sides), wedges), averaged, key=abs)
 
