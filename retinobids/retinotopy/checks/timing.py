@@ -68,7 +68,7 @@ def _judge(name: str, delay: Delay) -> list[Finding]:
         message = (
             f"The opposite {name} sweeps do not mirror each other (their delays agree to "
             f"{delay.coherence:.2f} of 1). Both may have run the same way, or the runs may be "
-            "misaligned."
+            "misaligned, or the head may have drifted during them."
         )
         return [WRONG_DIRECTION.found(message)]
     return []
