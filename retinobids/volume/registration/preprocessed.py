@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from retinobids.core.volume import Volume
@@ -24,6 +25,8 @@ from retinobids.volume.registration.rigid import rms_distance_mm
 MOST_OFF_MM = 1.5
 # Without contrast at the white surface, only an outline this far off shows a run to be elsewhere.
 MOST_DOUBTFUL_MM = 5.0
+# A rigid fit passes S1's measured EPIs even when they are 10% too large. These catch 4 to 8%.
+OTHER_SIZES = (0.93, 1.07, 1.14)
 # Inside the brain, four measured EPI images vary by 0.04 to 0.05 between these two scales.
 LEAST_DETAIL, DETAIL_SIGMAS_MM = 0.015, (2.0, 6.0)
 
@@ -56,10 +59,28 @@ def check_placement(
         found = coregister(mean, whole)
     off_mm = rms_distance_mm(found.matrix, stay, probes_mm)
     if found.contrast >= max(LEAST_CONTRAST, stated.contrast) and off_mm > MOST_OFF_MM:
+        if _is_resized(mean, boundary, found):
+            return Placement("elsewhere", stated, off_mm)
         return Placement("registered", found, off_mm)
     if max(found.contrast, stated.contrast) >= LEAST_CONTRAST:
         return Placement("in place", stated)
     return Placement("elsewhere" if off_mm > MOST_DOUBTFUL_MM else "doubtful", stated, off_mm)
+
+
+def _is_resized(mean: Volume, boundary: Boundary, rigid: Coregistration) -> bool:
+    """Return whether a larger or smaller brain fits better, as it does in a standard space.
+
+    A rigid fit to such an image matches one part of the cortex, and so passes for a faint one.
+    """
+    centre_mm = boundary.white_mm.mean(axis=0)
+
+    def separation(scale: float) -> float:
+        start = rigid.matrix @ from_matvec(scale * np.eye(3), (1 - scale) * centre_mm)
+        matrix = refine(mean, boundary, start, samples=8000).matrix
+        cost = BoundaryCost(boundary, mean, matrix, samples=8000)
+        return abs(cost.separation(matrix)) if cost.usable else 0.0
+
+    return max(map(separation, OTHER_SIZES)) > separation(1.0)
 
 
 def _detail(image: Volume) -> float:

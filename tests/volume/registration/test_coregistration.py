@@ -14,6 +14,7 @@ from retinobids.volume.cortex_voxels import cortex_voxels, covering_grid
 from retinobids.volume.grids import canonical, voxel_centres_mm
 from retinobids.volume.registration.boundary import Boundary
 from retinobids.volume.registration.coregistration import Anatomy, coregister, in_t1w, refine
+from retinobids.volume.registration.preprocessed import check_placement
 from retinobids.volume.registration.rigid import rms_distance_mm
 from retinobids.volume.settings import AlignmentSettings
 from tests.support.scanner import SHAPE, SLAB, centres_mm, head, movement, scan
@@ -95,6 +96,13 @@ def test_measured_images_land_on_their_published_matrices(shared, name):
     }
     image = read_volume(folder / f"epi_{name}.nii.gz")
     true = image.affine @ np.loadtxt(folder / f"epi_{name}_from_T1w_mm_to_voxel.txt")
-    found = coregister(canonical(image), Anatomy.of(read_volume(folder / "T1w.nii.gz"), cortices))
+    anatomy = Anatomy.of(read_volume(folder / "T1w.nii.gz"), cortices)
+    found = coregister(canonical(image), anatomy)
     assert rms_distance_mm(found.matrix, true, stored["lh_white"][stored["lh_area"] > 0]) < 0.5
     assert found.contrast > 0.25
+
+    # A standard space is larger than most heads.
+    for stretch, verdict in (([1, 1, 1], "registered"), ([1.08, 1.05, 1.1], "elsewhere")):
+        moved = movement((0, 4, -4)) @ np.diag([*stretch, 1]) @ np.linalg.inv(true)
+        mean = canonical(replace(image, affine=moved @ image.affine))
+        assert check_placement(mean, anatomy.boundary, lambda: anatomy).verdict == verdict
