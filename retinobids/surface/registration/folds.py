@@ -12,7 +12,7 @@ from retinobids.core.cortex import Cortex, Hemi
 from retinobids.core.mesh import Mesh
 from retinobids.surface.flattening import unflipped
 from retinobids.surface.grid import FlatGrid, ImageStack
-from retinobids.surface.registration.chart import CHARTS
+from retinobids.surface.registration.chart import CHARTS, SPHERE_RADIUS_MM
 from retinobids.surface.registration.shape import SHAPE_BLUR_MM, Relief, match_shapes
 from retinobids.surface.registration.warp import (
     DataTerm,
@@ -26,6 +26,7 @@ from retinobids.surface.registration.warp import (
 
 _PIXEL_MM = 2.0
 _CHART_REACH_MM = 128.0
+_GNOMONIC_REACH_RAD = 1.5
 # A millimetre of cortex is about this many on FreeSurfer's sphere.
 _CHART_PER_CORTEX = 1.2
 _MATCH_SMOOTHING_MM = 4.0
@@ -113,7 +114,7 @@ def register_patch(cortex: Cortex, patch: FlatPatch, average: Relief) -> Registr
         start = smooth_map(places, trust, own.grid.near_mesh, _PIXEL_MM, _MATCH_SMOOTHING_MM)
         chart_mm = own.grid.smoothly_at_vertices(match_folds(own, average, start))
         faces = patch.mesh.faces if cortex.hemi == "L" else patch.mesh.faces[:, ::-1]
-        chart_mm = unflipped(Mesh(chart_mm, faces)).vertices
+        chart_mm = _unflipped_on_sphere(chart_mm, faces)
     else:
         chart_mm = CHARTS[cortex.hemi](cortex.sphere[patch.indices])
     depth = own.grid.at_vertices(own.grid.blur(own.depth, _BLURS_MM[-1], own.known))
@@ -159,6 +160,20 @@ def right_onto_left(left: Relief, right: Relief) -> Callable[[np.ndarray], np.nd
         return CHARTS["L"].on_sphere(on_left.values(places_mm.T).T)
 
     return carry
+
+
+def _unflipped_on_sphere(chart_mm: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Turn back the slivers that are flipped on the sphere, where edges are arcs.
+
+    Those are straight in the gnomonic projection, which holds less than half of the sphere.
+    """
+    chart_mm = unflipped(Mesh(chart_mm, faces)).vertices
+    arc_rad = np.linalg.norm(chart_mm, axis=1, keepdims=True) / SPHERE_RADIUS_MM + 1e-12
+    held = arc_rad[:, 0] < _GNOMONIC_REACH_RAD
+    plane = chart_mm * np.tan(arc_rad) / arc_rad
+    plane = unflipped(Mesh(plane, faces[held[faces].all(axis=1)])).vertices
+    tangent = np.linalg.norm(plane, axis=1, keepdims=True) / SPHERE_RADIUS_MM + 1e-12
+    return np.where(held[:, None], plane * np.arctan(tangent) / tangent, chart_mm)
 
 
 def _features(average: Relief, blur_mm: float) -> ImageStack:
