@@ -70,6 +70,8 @@ def cortex_images(model: CortexModel, places_mm: np.ndarray, aggregate: PatchMap
         near = np.flatnonzero(near.all(axis=1))
         unlikeness, best = tree.query(wanted[near], distance_upper_bound=_GREATEST_UNLIKENESS)
         near, best = near[np.isfinite(unlikeness)], best[np.isfinite(unlikeness)]
+        # Its place holds a match back by a seventh of the way, so seek again from where it landed.
+        best = tree.query(np.column_stack([wanted[near, :2], points_mm[best] / _LIKE_MM]))[1]
         along = (slopes[near] * rising[best]).sum(axis=1) > -_CLEAR_SLOPE_DEG_PER_RAD
         images[near[along], number] = points_mm[best[along]]
     return images
