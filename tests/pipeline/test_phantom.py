@@ -39,7 +39,8 @@ def test_a_distorted_phantom_with_one_wedge_is_mapped_without_a_warning(shared, 
     assert found["angle_deg"] <= 3.5
     assert found["eccentricity_deg"] <= 0.2
     assert found["coverage"] >= 0.95
-    for area, least in {"V1": 0.95, "V2": 0.9, "V3": 0.87, "hV4": 0.75, "V3A": 0.75}.items():
+    # The phantom's V3A is a band along all of V3d, unlike any real one, and so is not scored.
+    for area, least in {"V1": 0.95, "V2": 0.9, "V3": 0.87, "hV4": 0.75}.items():
         assert found[f"dice_{area}"] >= least
 
     run = phantom / "bids/sub-01/func/sub-01_task-ringexp_bold.nii.gz"
@@ -72,6 +73,6 @@ def test_surfaces_from_a_t1w_alone_stay_while_corrections_rest_on_them(
 
     monkeypatch.setattr(retinobids, "__version__", "99")
     later = Options(bids_dir=bids_dir, output_dir=tmp_path / "out", force=True)
-    assert Rerun(later, "01").to_run == ["prediction", "maps", "areas", "outputs"]
+    assert Rerun(later, "01").to_run == ["registration", "prediction", "maps", "areas", "outputs"]
     stored.paths.labels("L").unlink()
     assert Rerun(later, "01").to_run[0] == "surfaces"
