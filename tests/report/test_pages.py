@@ -14,7 +14,7 @@ from retinobids.core.mesh import Mesh
 from retinobids.core.visual_field import VisualFieldMap
 from retinobids.io.derivatives.names import ParticipantPaths
 from retinobids.io.formats.tables import read_table
-from retinobids.pipeline.group.run import write_group_report
+from retinobids.pipeline.group.outputs import write_group_report
 from retinobids.pipeline.participant.measurements import measure_participant
 from retinobids.pipeline.participant.outputs import write_participant_report
 from retinobids.records.review import Review

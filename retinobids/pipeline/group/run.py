@@ -1,81 +1,63 @@
 """The group level: from the participants' derivatives to border atlases, templates and a report."""
 
 import json
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from retinobids import __version__
 from retinobids.atlas.borders.result import BorderAtlas
-from retinobids.atlas.template.patch import chart_patch, paper_patch
-from retinobids.atlas.template.result import Space
-from retinobids.core.cortex import HEMIS, Hemi
+from retinobids.core.cortex import Hemi
 from retinobids.core.errors import InputError
-from retinobids.core.findings.finding import Finding, describe_findings, log_findings
-from retinobids.core.findings.group import COARSE_TEMPLATE, EARLIER_ATLASES_KEPT
+from retinobids.core.findings.finding import Finding, log_findings
+from retinobids.core.findings.group import EARLIER_ATLASES_KEPT
 from retinobids.core.findings.outputs import PARTICIPANTS_SELECTED, SELECTION_REPLACED
 from retinobids.core.mesh import Mesh
 from retinobids.core.progress import log, stage
 from retinobids.io.config import load_settings
 from retinobids.io.derivatives.description import write_description
-from retinobids.io.derivatives.distortion import SUMMARY, read_distortion, write_group_distortion
-from retinobids.io.derivatives.group import template as template_io
-from retinobids.io.derivatives.group.border_atlas import write_border_atlas
-from retinobids.io.derivatives.group.quality import write_cohort_quality
-from retinobids.io.derivatives.measurements import (
-    AREA_TABLE,
-    read_area_rows,
-    write_group_measurements,
-)
-from retinobids.io.derivatives.names import ATLAS_DESCRIPTION
 from retinobids.io.derivatives.ownership import Ledger, copy_file, keep_changed_files
 from retinobids.io.derivatives.publishing import exclusive, finish_interrupted, staged_folder
 from retinobids.io.derivatives.stored import StoredParticipant, list_participants
-from retinobids.io.formats.atomic import WORK_FOLDER, make_folder
 from retinobids.io.formats.checksums import digest
 from retinobids.io.formats.files import read_json
-from retinobids.io.formats.writers import write_json, write_text
-from retinobids.io.inputs.cortices import load_template_spheres
 from retinobids.io.inputs.dataset import read_description
-from retinobids.io.inputs.fmriprep import find_fmriprep
-from retinobids.io.inputs.freesurfer import subjects_folders
-from retinobids.io.study.tables import write_study
 from retinobids.pipeline.group.border_atlas import build_border_atlases
 from retinobids.pipeline.group.cohort import (
-    ResampledCohort,
-    has_symmetric_spheres,
     open_cohort,
-    registered_hemispheres,
 )
 from retinobids.pipeline.group.findings import (
     cohort_findings,
     registration_findings,
     template_findings,
 )
+from retinobids.pipeline.group.outputs import (
+    PROVENANCE,
+    changed_results,
+    publish,
+    write_findings_and_report,
+)
 from retinobids.pipeline.group.quality import (
     cohort_standings,
     draw_thumbnails,
     rejected_participants,
 )
-from retinobids.pipeline.group.study import build_study, study_measurements
+from retinobids.pipeline.group.reading import (
+    empty_cohort,
+    parking_folder,
+    read_members,
+    template_spheres,
+)
+from retinobids.pipeline.group.study import build_study
 from retinobids.pipeline.group.template import (
-    GroupTemplates,
     build_templates,
-    write_group_templates,
 )
 from retinobids.pipeline.options import Options
 from retinobids.records.group import CohortMember, GroupResult, describe_selection
 from retinobids.records.settings import Settings
-from retinobids.report.group.cohort import (
-    gathered_rows,
-)
-from retinobids.report.group.page import distortion_summaries, group_page
 
-_PROVENANCE = "desc-provenance_metrics.json"
-_ATLAS_FILES = ("hemi-?_borders_*", "leave_one_out.*", _PROVENANCE)
+_ATLAS_FILES = ("hemi-?_borders_*", "leave_one_out.*", PROVENANCE)
 
 
 def run_group(options: Options) -> None:
@@ -89,7 +71,7 @@ def run_group(options: Options) -> None:
         if options.quality_only:
             result = _quality_alone(options, settings, participants, left_out)
         else:
-            with _parking(root) as parking:
+            with parking_folder(root) as parking:
                 result = _everything(options, settings, participants, left_out, parking)
     log_findings(result.findings)
 
@@ -103,9 +85,9 @@ def _everything(
 ) -> GroupResult:
     root, seed = options.output_dir, options.random_seed
     with stage("Reading the participants"):
-        spheres, findings = _template_spheres(options, participants)
-        cohort = _empty_cohort(spheres, participants, settings, parking)
-        members = _read_members(participants, left_out, cohort)
+        spheres, findings = template_spheres(options, participants)
+        cohort = empty_cohort(spheres, participants, settings, parking)
+        members = read_members(participants, left_out, cohort)
         participants = [each for each in participants if each.label not in left_out]
         _require_enough(participants, left_out, settings, options)
         findings += _selection_findings(options) + cohort_findings(participants, left_out)
@@ -118,7 +100,7 @@ def _everything(
         built = build_templates(cohort, settings.template, options.executor, seed, resume_key)
         findings += found + template_findings(cohort, built, settings.template)
     result = _surveyed(options, participants, members, left_out, atlases)
-    findings += keep_changed_files(root, _changed_results(root, bool(built.templates)))
+    findings += keep_changed_files(root, changed_results(root, bool(built.templates)))
     result = replace(
         result,
         templates=built.summaries,
@@ -128,7 +110,7 @@ def _everything(
         settings=record["Settings"],
     )
     with stage("Writing the results and the report"):
-        _publish(root, result, built, cohort, spheres, record)
+        publish(root, result, built, cohort, spheres, record)
     return result
 
 
@@ -140,7 +122,7 @@ def _quality_alone(
 ) -> GroupResult:
     """Write the report and the tables. An earlier atlas and template stay, with their record."""
     root, ledger = options.output_dir, Ledger(options.output_dir, "group")
-    members = _read_members(participants, left_out)
+    members = read_members(participants, left_out)
     participants = [each for each in participants if each.label not in left_out]
     _require_enough(participants, left_out, settings, options)
     result = _surveyed(options, participants, members, left_out, {})
@@ -160,7 +142,7 @@ def _quality_alone(
     ):
         for path in staying:
             copy_file(path, staging / "group" / path.name)
-        _write_findings_and_report(staging, result)
+        write_findings_and_report(staging, result)
     return result
 
 
@@ -208,7 +190,7 @@ def _unselected(options: Options) -> tuple[str, ...]:
 
 def _selection_findings(options: Options) -> list[Finding]:
     """Say that only some were chosen, and if that replaces results that had others in them."""
-    unselected, path = _unselected(options), options.output_dir / "group" / _PROVENANCE
+    unselected, path = _unselected(options), options.output_dir / "group" / PROVENANCE
     if not unselected:
         return []
     findings = [PARTICIPANTS_SELECTED.found(describe_selection(unselected))]
@@ -221,12 +203,6 @@ def _selection_findings(options: Options) -> list[Finding]:
         )
         findings.append(SELECTION_REPLACED.found(message))
     return findings
-
-
-def _changed_results(root: Path, has_template: bool) -> list[Path]:
-    # Without a template the atlas's description stays as it is, since predictions need it.
-    changed = Ledger(root, "group").changed_files()
-    return [path for path in changed if has_template or path.name != ATLAS_DESCRIPTION]
 
 
 def _require_enough(
@@ -250,79 +226,6 @@ def _require_enough(
         )
 
 
-@contextmanager
-def _parking(root: Path) -> Iterator[Path]:
-    """Yield a folder for the resampled maps: in the output, which a cluster's nodes can read."""
-    folder = root.resolve() / WORK_FOLDER / "group.maps"
-    make_folder(folder)
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def _template_spheres(
-    options: Options, participants: Sequence[StoredParticipant]
-) -> tuple[dict[Hemi, Mesh], list[Finding]]:
-    fmriprep_dir = find_fmriprep(options.bids_dir, options.fmriprep_dir)
-    folders = subjects_folders(options.bids_dir, options.fs_subjects_dir, fmriprep_dir)
-    spheres, found = load_template_spheres(folders)
-    if found or not any(map(registered_hemispheres, participants)):
-        return spheres, []
-    message = (
-        "The subjects folder has no fsaverage, so the template's maps are written on fsaverage5 "
-        "(den-10k)."
-    )
-    return spheres, [COARSE_TEMPLATE.found(message)]
-
-
-def _empty_cohort(
-    spheres: Mapping[Hemi, Mesh],
-    participants: Sequence[StoredParticipant],
-    settings: Settings,
-    parking: Path,
-) -> ResampledCohort:
-    registered = [each for each in participants if registered_hemispheres(each)]
-    pooled = settings.template.pool_hemispheres and bool(registered)
-    spaces: list[Space] = [*HEMIS, "sym"] if pooled else [*HEMIS]
-    patch_of = paper_patch if settings.template.placement == "paper" else chart_patch
-    patches = {space: patch_of(space) for space in spaces}
-    by_folds = pooled and not all(map(has_symmetric_spheres, registered))
-    return ResampledCohort(patches, spheres, parking, settings.template, pools_by_folds=by_folds)
-
-
-def _read_members(
-    participants: Sequence[StoredParticipant],
-    left_out: dict[str, str],
-    cohort: ResampledCohort | None = None,
-) -> tuple[CohortMember, ...]:
-    """Stream everyone into any `cohort`; someone with a damaged file goes to `left_out` instead."""
-    members = []
-    for each in participants:
-        paths = each.paths
-        try:
-            areas = read_area_rows(paths) if each.holds(paths.anat(AREA_TABLE)) else []
-            tables = {
-                "areas": [row for row in areas if row["hemi"] not in each.rejected],
-                "distortion": read_distortion(paths) if each.holds(paths.func(SUMMARY)) else None,
-                "study": study_measurements(each),
-            }
-            if cohort is not None:
-                cohort.add(each)
-        except InputError as error:
-            left_out[each.label] = str(error)
-            continue
-        member = CohortMember(
-            label=each.label,
-            eccentricity_range_deg=each.eccentricity_range_deg,
-            registered=bool(registered_hemispheres(each)),
-            quality=each.quality,
-            tables=tables,
-        )
-        members.append(member)
-    return tuple(members)
-
-
 def _record(
     participants: Sequence[StoredParticipant],
     settings: Settings,
@@ -330,7 +233,6 @@ def _record(
     spheres: Mapping[Hemi, Mesh],
 ) -> dict[str, Any]:
     """Return everything that the results depend on."""
-
     return {
         "Version": __version__,
         "RandomSeed": seed,
@@ -342,40 +244,3 @@ def _record(
             f"sub-{each.label}": digest(each.provenance["Files"]) for each in participants
         },
     }
-
-
-def _publish(
-    root: Path,
-    result: GroupResult,
-    built: GroupTemplates,
-    cohort: ResampledCohort,
-    spheres: Mapping[Hemi, Mesh],
-    record: Mapping[str, Any],
-) -> None:
-    template = root / template_io.TEMPLATE_FOLDER
-    with staged_folder(root, "group") as staging:
-        # Even with none to write: an earlier cohort's would pass for this one's.
-        if template.is_dir():
-            (staging / template.name).mkdir()
-        for atlas in result.border_atlases.values():
-            write_border_atlas(staging / "group", atlas)
-        write_group_templates(staging, built, cohort, spheres, result.dataset_name)
-        write_json(staging / "group" / _PROVENANCE, record)
-        _write_findings_and_report(staging, result)
-    if template.is_dir() and not any(template.iterdir()):
-        template.rmdir()
-
-
-def _write_findings_and_report(root: Path, result: GroupResult) -> None:
-    write_json(root / "group" / "desc-quality_metrics.json", describe_findings(result.findings))
-    write_group_report(root, result)
-
-
-def write_group_report(root: Path, group: GroupResult) -> None:
-    """Write ``group.html``, and the tables of everyone's quality, areas and distortion."""
-    write_cohort_quality(root / "group", group)
-    selection = describe_selection(group.unselected)
-    write_group_measurements(root / "group", gathered_rows(group), selection)
-    write_study(root / "group", group.study, selection)
-    write_group_distortion(root / "group", distortion_summaries(group))
-    write_text(root / "group.html", group_page(group))

@@ -25,6 +25,7 @@ from retinobids.io.derivatives.stored import load_participant
 from retinobids.io.formats.tables import read_table
 from retinobids.io.formats.writers import write_labels
 from retinobids.io.inputs.bundled import builtin_template_source
+from retinobids.pipeline.group import outputs
 from retinobids.pipeline.group import run as group
 from retinobids.pipeline.group import template as group_template
 from retinobids.pipeline.options import Options
@@ -45,7 +46,7 @@ def run(root, *, labels=(), report=False, **template):
     config.write_text(json.dumps({"template": {"model_stiffness": 0.1, **template}}))
     with pytest.MonkeyPatch.context() as patch:
         if not report:
-            patch.setattr(group, "write_group_report", lambda *_: None)
+            patch.setattr(outputs, "write_group_report", lambda *_: None)
         group.run_group(
             Options(bids_dir=root.parent, output_dir=root, config=config, participant_labels=labels)
         )
