@@ -112,6 +112,19 @@ def test_each_variant_gets_a_folder_inside_the_output(tmp_path):
     assert names == ["ses-2_task-ab", "task-ab"]
 
 
+def test_a_pattern_that_other_entries_complete_is_no_run_of_its_own(tmp_path):
+    protocol = """
+    defaults: {period_s: 8, onset_s: 0, start_angle_deg: 90, eccentricity_deg: [0.5, 8]}
+    runs:
+      - {match: {task: "wedge*"}, stimulus: wedge}
+      - {match: {task: wedgecw}, direction: cw}
+      - {match: {task: WedgeCCW}, direction: ccw}
+    """
+    assert render(tmp_path, protocol, "--duration", "1") == 0
+    names = {path.name.lower() for path in (tmp_path / "out").glob("[!.]*")}
+    assert names == {"task-wedgecw", "task-wedgeccw"}
+
+
 @pytest.mark.parametrize(
     ("entry", "options", "status", "words"),
     [

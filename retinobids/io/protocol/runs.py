@@ -5,7 +5,7 @@ import re
 from itertools import product
 
 from retinobids.io.formats import limits
-from retinobids.io.inputs.entities import RUN_ENTITIES, Query
+from retinobids.io.inputs.entities import RUN_ENTITIES, Query, matches
 from retinobids.io.protocol.blocks import missing_keys
 from retinobids.io.protocol.reader import Description, Protocol
 
@@ -33,13 +33,18 @@ def described_runs(protocol: Protocol) -> dict[str, Description]:
     runs: dict[str, Description] = {}
     for entities in candidates:
         description = protocol.describe(entities)
-        completed_elsewhere = any(entities.items() < other.items() for other in candidates)
-        if description is None or (missing_keys(description) and completed_elsewhere):
+        if description is None or (missing_keys(description) and _narrowed(entities, candidates)):
             continue
         name = _name(entities)
         while runs.setdefault(name, description) != description:
             name += "x"
     return runs
+
+
+def _narrowed(entities: dict[str, str], candidates: list[dict[str, str]]) -> bool:
+    """Tell whether another candidate is a special case, as ``wedgecw`` is of ``wedge*``."""
+    query = {key: (value,) for key, value in entities.items()}
+    return any(other != entities and matches(other, query) for other in candidates)
 
 
 def _spell_out(query: Query) -> list[dict[str, str]]:
