@@ -21,6 +21,8 @@ from tests.support.reports import (
     participant_html,
 )
 
+pytestmark = pytest.mark.slow
+
 sync_api = pytest.importorskip("playwright.sync_api")
 LAPTOP, PHONE = {"width": 1100, "height": 720}, {"width": 360, "height": 640}
 NO_WEBGL = "HTMLCanvasElement.prototype.getContext = () => null"
@@ -69,7 +71,6 @@ def readout(page):
     return dict(zip(names, values, strict=True))
 
 
-@pytest.mark.slow
 def test_the_viewer_shows_and_reads_the_maps(browser, tmp_path):
     result = mapped_participant()
     with opened(browser, tmp_path, participant_html(), LAPTOP) as page:
@@ -118,7 +119,6 @@ def plotted(page, kind):
     return np.polyval(np.polyfit(*np.transpose(axis), 1), heights)
 
 
-@pytest.mark.slow
 def test_the_viewer_plots_the_series_and_leaves_the_page_its_scrolling(browser, tmp_path):
     result, settings = mapped_participant(), Settings()
     series = noise_series(result.cortices["L"].white.vertex_count, 50, 60)

@@ -23,6 +23,8 @@ from retinobids.report.page import Section, Verdict, render_page
 from retinobids.report.participant.editor import editor_blocks
 from tests.support.editor import PHONE, editing
 
+pytestmark = pytest.mark.slow
+
 # Strips 10 mm high and 40 mm wide, from the top down, on vertices about 0.5 mm apart.
 STRIPS = ("V1", "V2v", "V3v", "VO1")
 VERTEX_MM2 = 0.25
@@ -131,7 +133,6 @@ def test_each_tool_relabels_what_it_should(page):
         assert saved(editor, page) is None
 
 
-@pytest.mark.slow
 def test_fingers_draw_and_zoom_and_unsaved_work_survives_a_reload(page):
     with editing(page, PHONE, has_touch=True, is_mobile=True) as editor:
         editor["name"].fill(" mine ")

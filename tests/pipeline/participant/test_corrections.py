@@ -12,7 +12,7 @@ from retinobids.io.formats.writers import write_labels
 from tests.support.commands import command, published
 from tests.support.corrections import as_runs, save_corrections
 
-pytestmark = pytest.mark.usefixtures("bare_report")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("bare_report")]
 AWKWARD = '=MT/../V5 "<b>é'
 
 
@@ -52,7 +52,6 @@ def test_own_areas_from_a_label_file_are_kept_measured_and_exported(copy):
     assert 0 < (visual == 9).sum() < (extended == 9).sum()
 
 
-@pytest.mark.slow
 def test_a_saved_file_becomes_part_of_the_results_until_another_is_saved(copy, tmp_path):
     bids_dir, paths = copy
     automatic = stored(paths).areas("L")
@@ -88,7 +87,6 @@ def test_a_file_of_other_results_is_refused_and_nothing_changes(copy, capsys, fl
     assert published(paths.root) == before
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("change", "status"), [({}, 0), ({"Mesh": "other"}, 65)])
 def test_a_file_is_checked_against_results_that_are_made_afresh(copy, change, status):
     bids_dir, paths = copy

@@ -29,6 +29,8 @@ from tests.support import small_datasets as small
 from tests.support.commands import command
 from tests.support.regions import agreement
 
+pytestmark = pytest.mark.slow
+
 MNI = "MNI152NLin2009cAsym"
 COMPOSITE = Path(__file__).parents[2] / "data" / "itk-composite.h5"
 needs_workbench = pytest.mark.skipif(not shutil.which("wb_command"), reason="no wb_command")
@@ -144,7 +146,6 @@ def test_the_freeview_command_names_files_that_exist_from_any_folder(study, tmp_
         assert red > 2 * blue  # The upper field is warm in both hemispheres, as in the report.
 
 
-@pytest.mark.slow
 def test_maps_and_areas_on_fsaverage_are_those_of_the_nearest_vertices(spaces):
     for hemi in "LR":
         nearest = KDTree(spaces.sphere(hemi).vertices).query(read_fsaverage5()[hemi].sphere)[1]
@@ -157,7 +158,6 @@ def test_maps_and_areas_on_fsaverage_are_those_of_the_nearest_vertices(spaces):
         assert np.nanmax(np.abs(error_deg[values(path) == 1])) < 30
 
 
-@pytest.mark.slow
 def test_areas_and_regions_in_mni_space_lie_where_the_warp_says(spaces):
     path = spaces.paths.anat(f"space-{MNI}_seg-visual_dseg.nii.gz")
     image, v1 = nib.load(path), values(path) == 1
@@ -175,7 +175,6 @@ def test_areas_and_regions_in_mni_space_lie_where_the_warp_says(spaces):
     assert agreement(mask, v1)[2] > 0.98
 
 
-@pytest.mark.slow
 def test_a_space_without_a_warp_is_a_warning_and_the_rest_is_valid_bids(spaces):
     (warning,) = (
         each for each in spaces.quality["findings"] if each["code"] == "space-unavailable"

@@ -17,6 +17,8 @@ from retinobids.pipeline.participant import analysis
 from retinobids.pipeline.participant.rerun import Rerun
 from tests.support.commands import command, published
 
+pytestmark = pytest.mark.slow
+
 FROM_AREAS = ["areas", "outputs"]
 FROM_MAPS = ["maps", *FROM_AREAS]
 EVERYTHING = ["surfaces", "registration", "prediction", *FROM_MAPS]
@@ -151,7 +153,6 @@ def test_a_dry_run_names_the_stages_and_writes_nothing(copy, capsys):
     assert published(copy[1].root) == before
 
 
-@pytest.mark.slow
 def test_stored_stages_give_the_same_bytes_as_a_whole_run(copy, study, only_outputs):
     shutil.rmtree(copy[1].folder / "func")
     assert command(copy[0], copy[1].root) == 0
@@ -197,7 +198,6 @@ def test_absent_runs_are_an_error_once_the_maps_must_be_redone(copy, capsys):
     assert published(paths.folder) == before
 
 
-@pytest.mark.slow
 def test_a_damaged_stage_is_redone(copy, bare_report, capsys):
     bids_dir, paths = copy
     labels, stored = read_labels(paths.labels("L")), bytearray(paths.stage("areas").read_bytes())
@@ -209,7 +209,6 @@ def test_a_damaged_stage_is_redone(copy, bare_report, capsys):
     assert np.array_equal(read_labels(paths.labels("L")), labels)
 
 
-@pytest.mark.slow
 @pytest.mark.exhaustive
 def test_force_redoes_everything_to_the_same_bytes(copy, study, capsys):
     assert command(copy[0], copy[1].root, "--force") == 0

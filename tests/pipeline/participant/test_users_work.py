@@ -23,7 +23,7 @@ from tests.support.released import assert_keeps, output_names
 from tests.support.reports import PageContent
 from tests.support.simulated import tiny_dataset
 
-pytestmark = pytest.mark.usefixtures("bare_report")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("bare_report")]
 
 
 def messages(paths):
@@ -173,7 +173,6 @@ def test_runs_of_other_tasks_get_a_prediction_unless_maps_were_measured(copy, re
     assert "anatomy-only" in messages(ParticipantPaths(paths.root.parent / "new", "01"))
 
 
-@pytest.mark.slow
 @pytest.mark.exhaustive
 def test_one_session_in_place_of_pooled_ones_is_said_and_recorded(tmp_path, monkeypatch, capsys):
     monkeypatch.undo()
@@ -196,7 +195,6 @@ def test_one_session_in_place_of_pooled_ones_is_said_and_recorded(tmp_path, monk
     assert "· ses-b · 2 raw runs" in PageContent(paths.report.read_text("utf-8")).text
 
 
-@pytest.mark.slow
 def test_results_of_the_first_release_are_replaced_with_their_corrections_kept(released, tmp_path):
     paths = ParticipantPaths(released, "01")
     write_labels(paths.labels("L"), corrected := without(paths, "V3A"), "L")
@@ -208,7 +206,6 @@ def test_results_of_the_first_release_are_replaced_with_their_corrections_kept(r
     assert not [name for name, _ in kept(paths) if "statmap" in name]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("can_exchange", [True, False])
 def test_a_kill_during_the_last_renames_leaves_whole_results(copy, tmp_path, can_exchange):
     bids_dir, paths = copy

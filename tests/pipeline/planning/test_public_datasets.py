@@ -12,6 +12,8 @@ from retinobids.pipeline.planning.text import describe_plan
 from tests.support import small_datasets as small
 from tests.support.small_datasets import codes, plan_of
 
+pytestmark = pytest.mark.slow
+
 RINGS = "eccentricity_deg: [0.5, 8], scale: log"
 BARS = "runs: [{match: {}, stimulus: apertures, file: bars.npy, width_deg: 20, onset_s: 0}]"
 

@@ -18,6 +18,8 @@ from retinobids.io.formats.checksums import checksum
 from retinobids.io.inputs.bundled import read_fsaverage5
 from tests.support.regions import agreement
 
+pytestmark = pytest.mark.slow
+
 RUN = "sub-01/func/sub-01_task-ringexp_bold.nii.gz"
 
 
@@ -195,7 +197,6 @@ def test_released_results_give_regions(released, tmp_path):
     assert 1.5 < volume_mm3 / sum(area_mm2.values()) < 4.5
 
 
-@pytest.mark.slow
 def test_the_manuals_examples_run(study, tmp_path, monkeypatch):
     shutil.copytree(study[1], tmp_path / "demo/derivatives")
     (tmp_path / "demo/bids").symlink_to(study[0].bids_dir)
