@@ -57,6 +57,7 @@ def find_support(evidence: Evidence, model: CortexModel, fit: ModelFit, tuning: 
     pieces, _ = ndimage.label(bridged & (ndimage.binary_erosion(bridged) | ~spilt))
     solid_mm2 = np.bincount(pieces.ravel(), solid.ravel()) * grid.pixel_area_mm2
     extent = (solid_mm2 >= _LEAST_ISLAND_MM2)[pieces] & (pieces > 0)
+    extent &= ~_stray_islands(labels * extent, solid * evidence.weight, tuning.least_island_share)
 
     ideal_deg = model.raster.image(model.ideal_deg).ravel()[pixel]
     telling = fit.log_eccentricity > log_eccentricity(CONFLUENCE_DEG)
@@ -74,6 +75,15 @@ def find_support(evidence: Evidence, model: CortexModel, fit: ModelFit, tuning: 
         )
         areas[name] = AreaSupport("maps" if swing.passed else "prior", (signal, swing))
     return Support(labels, responding, measured, extent, areas)
+
+
+def _stray_islands(labels: np.ndarray, weight: np.ndarray, least_share: float) -> np.ndarray:
+    """Return the detached pieces of labelled cortex that hold little of any area's weight."""
+    pieces, count = ndimage.label(labels > 0, np.ones((3, 3)))
+    held = np.zeros((count + 1, len(EXTENDED_LABELS) + 1))
+    np.add.at(held, (pieces, labels), weight)
+    stray = (held <= least_share * held.sum(axis=0)).all(axis=1)
+    return ndimage.binary_dilation(stray[pieces] & (pieces > 0))
 
 
 def _swing_deg(evidence: Evidence, ideal_deg: np.ndarray, own: np.ndarray) -> float:

@@ -65,6 +65,8 @@ class Tuning:
     strong_weight: float = 0.1
     # Set: blur carries a response past its edge, where it has under this of its neighbour's weight.
     spill_share: float = 0.33
+    # Set: a detached piece with less of every area's weight is a stray patch of faint fits.
+    least_island_share: float = 0.1
 
     # --- Calibration, on simulated people ---
     # A border's standard error is the fit's own times this, together with a floor.

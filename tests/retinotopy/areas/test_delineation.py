@@ -231,6 +231,17 @@ def test_a_vein_is_bridged_and_marked_and_raises_no_warning():
     assert codes(result, "warning") == []
 
 
+@pytest.mark.parametrize(("strength", "label"), [(1.0, 1), (0.08, 0)])
+def test_a_detached_piece_is_labelled_unless_it_is_faint(strength, label):
+    true = sheet()
+    maps, along_mm = true.measured(blur_mm=0.5), true.patch.mesh.vertices[:, 0]
+    weight = maps.weight * np.select([along_mm < 18, along_mm < 30], [1, 0], strength)
+    labels = true.labeller().delineate(replace(maps, weight=weight)).labels
+    v1 = true.labels == 1
+    assert np.median(labels[v1 & (along_mm > 32) & (along_mm < 38)]) == label
+    assert np.median(labels[v1 & (along_mm < 16)]) == 1
+
+
 def test_a_faint_halo_beyond_the_response_is_not_labelled():
     true = sheet()
     maps = true.measured(blur_mm=0.5)
