@@ -18,6 +18,8 @@ SLAB_MM = np.array([130, 100, 65])
 SLAB_TILT_DEG = 12
 BEHIND_POLE_MM = 9
 VOLUMES_BETWEEN_POSES = 8
+# Beyond this, a blend of two poses is a double image that comes and goes, as no head's does.
+MOST_BLENDED_MOTION_MM = 1.0
 CORTICAL_DEPTHS = (1 / 6, 1 / 2, 5 / 6)
 
 
@@ -136,14 +138,17 @@ class Scanner:
     def _wander(self, volumes: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a few poses of a drifting head, and each volume's (volumes, poses) blend of them.
 
-        They lie so close together that blending their images is as good as resampling each volume.
+        Where they lie close together, blending their images is as good as resampling each volume.
         """
         count = volumes // VOLUMES_BETWEEN_POSES + 2
         steps = self._rng.normal(size=(count, 6)) / np.sqrt(count)
         steps[0] = self._rng.normal(size=6)
         poses = np.cumsum(steps, axis=0) * self._design.motion_mm / np.sqrt(3)
         distance = np.arange(volumes)[:, None] / VOLUMES_BETWEEN_POSES - np.arange(count)
-        return poses, np.maximum(1 - np.abs(distance), 0).astype(np.float32)
+        blend = np.maximum(1 - np.abs(distance), 0).astype(np.float32)
+        if self._design.motion_mm > MOST_BLENDED_MOTION_MM:
+            return blend @ poses, np.eye(volumes, dtype=np.float32)
+        return poses, blend
 
     def _rigid(self, pose: np.ndarray) -> np.ndarray:
         """Return the matrix for three shifts in mm and three turns in half degrees."""
