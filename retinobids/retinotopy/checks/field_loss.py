@@ -134,6 +134,9 @@ def find_field_loss(
     lost = np.zeros_like(judged)
     if snr >= LEAST_SNR and judged.any() and np.percentile(responding[judged], 90) >= SOUND_SHARE:
         core = judged & (preferring < LOST_SHARE) & (responding < SILENT_SHARE)
+        # Few angles reach the vertical meridian, and V1 and V2 meet there, under a single vein.
+        # So a cell beside it counts only together with its twin in the other hemisphere.
+        core[..., [0, -1]] = core[..., [0, -1]].all(axis=0)
         for place in _places(judged & (preferring < WEAK_SHARE) & (responding < SOUND_SHARE)):
             lost |= place & (np.count_nonzero(place & core) >= LEAST_LOST_CELLS)
     blind = tuple(h for h, own in zip(HEMIS, lost, strict=True) if own.mean() >= NEARLY_ALL)

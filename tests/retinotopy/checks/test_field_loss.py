@@ -74,6 +74,13 @@ def test_silence_in_one_area_or_beyond_the_slab_is_no_scotoma():
     assert loss_findings(lose(upper_right, scanned=True)) == []
 
 
+def test_a_vein_along_the_border_of_v1_and_v2_is_no_scotoma():
+    def vein(place, labels):
+        return np.abs(np.angle(place, deg=True) - 72) < 18
+
+    assert loss_findings(lose(vein)) == []
+
+
 def test_patchy_maps_of_weak_data_are_no_scotoma():
     rng = np.random.default_rng(0)
     patchy = lose(
