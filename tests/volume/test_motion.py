@@ -104,8 +104,9 @@ def test_a_jump_that_lasts_is_a_step_and_is_named(held, size_mm, level):
         (np.arange(100) % 2 * 0.6, True),
         (np.arange(100) // 7 % 2 * 1.2, True),
         (np.linspace(0, 7, 100), True),
+        (np.linspace(0, 3.5, 100), True),
     ],
-    ids=["drift", "one jerk", "shaking", "many jerks", "long slide"],
+    ids=["drift", "one jerk", "shaking", "many jerks", "long slide", "slide of a voxel"],
 )
 def test_heavy_motion_is_warned_of(path_mm, warned):
     motion = RunMotion("run", np.outer(path_mm, [0, 0, 1]), np.zeros((100, 3)), np.zeros(100, bool))

@@ -6,7 +6,7 @@ HEAVY_MOTION = FindingKind(
     "heavy-motion",
     "warning",
     "A run has a mean framewise displacement above `heavy_motion_mm`, spikes in over a tenth of "
-    "its volumes, or over 5 mm of travel.",
+    "its volumes, or over 3 mm of travel.",
     "Look at the report's motion traces, and leave the run out with --bids-filter-file if the "
     "maps suffer.",
 )
